@@ -13,6 +13,8 @@ import numpy as np
 
 import streamstack as ss
 import streamstack.bootstrap
+import streamstack.diagnostics
+import streamstack.tempering
 from streamstack.cli.arguments import build_parser
 from streamstack.cli.main import main
 from support import Y, bimodal, fill
@@ -54,19 +56,33 @@ def _members(name, kind):
             yield from _arguments(f"{name}.{member}", value if inspect.isroutine(value) else None)
 
 
+def _annotated_calls():
+    tempering = (ss.tempering.continuous_tempering, ss.tempering.divide_and_conquer, ss.tempering.marginal_density)
+    return (
+        ss.hierarchical_stacking,
+        ss.Result.predict,
+        ss.diagnostics.vsbc,
+        ss.diagnostics.covariate_imbalance,
+        *tempering,
+    )
+
+
 def _names(folder):
-    for module in (ss, ss.bootstrap):
+    for module in (ss, ss.bootstrap, ss.diagnostics, ss.tempering):
         for name in module.__all__:
             value = getattr(module, name)
             yield from _arguments(name, None if name == "Result" else value)  # users never construct one
             if inspect.isclass(value):
                 yield from _members(name, value)
                 yield from (f"{name} is a {base.__name__}" for base in value.__mro__ if issubclass(base, Exception))
-    log_lik = bimodal()[1]
+    mu, log_lik = bimodal()
     result = ss.stack(log_lik)
     with ss.Store(f"{folder}/names.zarr").writer("chain") as writer:
         returned = {"Store.writer": writer, "compare": result.compare(), "Result.validate": result.validate(2, 2)}
     returned |= {"psis_loo": ss.psis_loo(log_lik[0]), "psis": ss.psis(log_lik[0])}
+    returned["Result.subsample"] = ss.stack(log_lik, subsample=30).subsample
+    returned["Result.lfo"] = ss.leave_future_out(log_lik, first=50).lfo
+    returned["Result.summary"] = ss.stack(log_lik, params={"mu": mu}).summary()
     returned["stacking_weights"] = ss.stacking_weights(result.elpd_i)
     for name, value in returned.items():
         yield from _members(f"{name}()", type(value))
@@ -75,7 +91,7 @@ def _names(folder):
         ("posterior_bootstrap", ss.bootstrap.posterior.BootstrapResult),
         ("sparsity_path", ss.bootstrap.logistic.SparsityPath),
         ("bagged_model_probabilities", ss.bootstrap.model_choice.ModelProbabilities),
-        ("hierarchical_stacking", inspect.signature(ss.hierarchical_stacking).return_annotation),
+        *((call.__name__, inspect.signature(call).return_annotation) for call in _annotated_calls()),
     ):
         yield from _members(f"{name}()", kind)
 
@@ -111,6 +127,7 @@ def _commands(folder):
         "compare": ["compare", store, "--json"],
         "status": ["status", store, "--json"],
         "verify": ["verify", store, "--json"],
+        "stack of a subsample": ["stack", store, "--json", "--subsample", "30"],
         "psis": ["psis", f"{folder}/ratios", "--json"],
         "stop": ["stop", store],
         "bad input": ["stack", f"{folder}/missing.csv"],

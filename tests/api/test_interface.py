@@ -18,8 +18,9 @@ CALLS = [ss.stack, ss.compare, ss.Updater, ss.watch, ss.run]
 def test_all_of_the_released_interface_still_exists():
     # Exit status 130 needs a real Ctrl-C, and is tested with the runs.
     listing = python("import json, surface; print(json.dumps(surface.surface()))", cwd=TESTS).communicate()[0]
-    released = json.loads((TESTS / "reference" / "interface-0.1.json").read_text())
-    assert len(released) > 1000 and sorted(set(released) - set(json.loads(listing))) == []
+    for release in ("0.1", "0.2"):
+        released = json.loads((TESTS / "reference" / f"interface-{release}.json").read_text())
+        assert len(released) > 1000 and sorted(set(released) - set(json.loads(listing))) == []
 
 
 @pytest.mark.parametrize("call", [*CALLS, ss.follow_nutpie], ids=lambda call: call.__name__)
