@@ -12,6 +12,8 @@ from .vector_math import finite_kernel, kernel
 
 SHORTEST_TAIL = 5
 LEAST_SPREAD = 2.220446049250313e-18
+# Where log ratios lie this close to the cutoff, only the C library's rounding of their exponentials matches R.
+CLOSE = 1e-3
 _GRID_STEP = 16  # the grid is padded to whole vectors
 
 
@@ -158,8 +160,7 @@ def smooth_tail(log_ratios: np.ndarray, length: int, work: np.ndarray) -> float:
     ratios, smoothed, excess = work[5, : length + 1], work[6, :length], work[7, :length]
     fitted = length >= SHORTEST_TAIL
     quartile_at = length - int(length / 4 + 0.5)
-    # Where the excesses are differences of close numbers, only the C library's rounding matches R.
-    if fitted and log_ratios[length] > -600 and log_ratios[quartile_at] - log_ratios[length] > 1e-3:
+    if fitted and log_ratios[length] > -600 and log_ratios[quartile_at] - log_ratios[length] > CLOSE:
         _ratios(log_ratios, ratios)
     else:
         for index in range(min(length + 1, log_ratios.size)):

@@ -69,8 +69,12 @@ def smooth_tails(log_ratios: np.ndarray, length: int) -> tuple[np.ndarray, np.nd
     tail, cutoff = ratios[:, :length], ratios[:, length:]
     if length < pareto.SHORTEST_TAIL:
         return tail, np.full(len(tail), np.nan)
+    quartile_at = length - int(length / 4 + 0.5)
+    # NumPy's exp rounds differently from one processor to the next, and differences of close numbers magnify that.
+    close = ~(log_ratios[:, quartile_at] > log_ratios[:, length] + pareto.CLOSE)
+    ratios[close] = np.vectorize(math.exp, otypes=[float])(log_ratios[close, : length + 1])
     excess = np.maximum(0.0, tail - cutoff)
-    quartile = excess[:, length - int(length / 4 + 0.5)]
+    quartile = excess[:, quartile_at]
     with np.errstate(all="ignore"):
         k, sigma = _fit(excess, quartile)
         k = (length * k + 5) / (length + 10)

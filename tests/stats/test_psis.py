@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -33,6 +34,22 @@ def assert_matches_r(loo, case, prefix=""):
 def test_matches_r_loo(case):
     assert_matches_r(ss.psis_loo(REFERENCE[f"{case}/log_lik"]), case)
     assert_matches_r(ss.psis_loo(REFERENCE[f"{case}/log_lik"], r_eff=0.3), case, "slow_")
+
+
+@pytest.mark.parametrize("case", ["near_zero", "near_minus_1500", "outlier", "ties"])
+def test_matches_r_loo_however_numpy_rounds_its_exponential(case, monkeypatch):
+    # With AVX-512, NumPy's exp is at times one unit in the last place from the C library's.
+    exact, rng = np.exp, np.random.default_rng(0)
+
+    def rough(values):
+        found = exact(values)
+        return found + np.nan_to_num(np.spacing(found)) * rng.integers(-1, 2, np.shape(found)) * (found != 0) * (
+            found != 1
+        )
+
+    with monkeypatch.context() as patch:
+        patch.setattr("streamstack.stats.uncompiled.np", SimpleNamespace(**{**vars(np), "exp": rough}))
+        assert_matches_r(ss.psis_loo(REFERENCE[f"{case}/log_lik"]), case)
 
 
 @pytest.mark.parametrize("case", cases("r_eff"))
