@@ -13,8 +13,8 @@ import tempfile
 import numpy as np
 
 import streamstack as ss
+from real_samplers import first_draws, real_sampler
 from timing import verdict
-from weights import first_draws, real_sampler
 
 # The fixed run's chains, warm-up and draws; the warm-up of the managed runs; and the share of the cost they may spend.
 LDA, NETWORK = (30, 100, 2000, 0, 0.1), (20, 150, 1000, 150, 1 / 3)

@@ -59,7 +59,7 @@ class Evidence:
         self._size = float(len(self._rows) if self._counts is None else self._counts.sum())
         self._mode_weights = np.array([self.weights[mode].sum() for mode in self._modes])
         # What the scores' Monte Carlo error could make a mode seem to add.
-        self._flattery = (fair.shrinkage.strength - 1) / candidates.size if fair else 0.0
+        self._flattery = fair.allowance / candidates.size if fair else 0.0
         self._found_modes = len(stack.modes)
 
     def _margin(self, pointwise: np.ndarray, other: np.ndarray | float = 0.0) -> float:

@@ -10,13 +10,16 @@ from ..stats.pareto import k_threshold
 from ..stats.rivals import FROM_LOG_DENSITY, FROM_LOG_LIK
 from ..text.plain import listed
 from ..updater.record import Stack
-from ..updater.scored_chains import ScoredChain, Scoring
+from ..updater.scored_chain import ScoredChain
+from ..updater.scored_chains import Scoring
 from . import future, trust
 from .components import LOW_ESS, NOTABLE_WEIGHT
 from .subsample import subsample_warnings
 
 UNRELIABLE_SHARE = 0.05
 _HIGH_RHAT = 1.1
+# A loss of so few nats in all is not worth a warning.
+_SLIGHT = 1.0
 
 
 def _fate(chain: Chain) -> str:
@@ -175,6 +178,22 @@ def _about_sampling(stack: Stack) -> Iterator[str]:
     yield from (doubt.warning for doubt in trust.sampler_doubts(stack) if doubt.warning)
 
 
+def _about_weights(stack: Stack) -> Iterator[str]:
+    found = stack.sacrifice
+    if found is None or stack.future or found.to_plain <= max(_SLIGHT, found.explained):
+        return
+    lead = f" Mode {found.best_mode + 1} alone scores {found.to_best_mode:.1f} nats higher than the stack."
+    remedy = (
+        "The prior holds the weights back: lower it."
+        if stack.prior != Settings.prior
+        else "Chains of one mode may differ after all, or be too short: sample longer, and see result.compare()."
+    )
+    yield (
+        f"The weights give up {found.to_plain:.1f} nats against plain stacking, and Monte Carlo error explains only "
+        f"{found.explained:.1f}.{lead * (found.to_best_mode > max(_SLIGHT, found.explained))} {remedy}"
+    )
+
+
 def _about_parameters(stack: Stack) -> list[str]:
     found = trust.parameter_trust(stack)
     warnings = [doubt.warning for doubt in found.doubts if doubt.warning]
@@ -190,6 +209,7 @@ def warnings_for(stack: Stack, check_parameters: bool) -> list[str]:
         *_about_sampling(stack),
         *(_about_parameters(stack) if check_parameters else ()),
         *_about_lengths(scoring, settings),
+        *_about_weights(stack),
         *_about_pareto_k(stack),
         *future.warnings_for(stack),
         *_about_approximations(scoring),

@@ -27,12 +27,12 @@ def _all_weights(stack: Stack) -> tuple[dict[str, np.ndarray], list[str]]:
             if method == stack.settings.method:
                 found[method] = stack.weights
             elif method == "stacking" and by_default:
-                modes, fit, _ = fair.weigh(stack.scoring, candidates, settings, None)
+                modes, fit, _ = fair.weigh(stack.scoring, candidates, settings)
                 found[method] = candidates.spread(modes.spread(fit.weights))
             elif method == "stacking":
                 found[method] = candidates.spread(weighting.stacking(candidates, settings, None)[0].weights)
             else:
-                found[method] = candidates.spread(weighting.rival_weights(method, candidates, settings))
+                found[method] = candidates.spread(weighting.rival_weights(method, stack.scoring, candidates, settings))
         except weighting.MissingInput as error:
             lacking.setdefault(str(error).removeprefix(method).lstrip(": "), []).append(method)
         if method == "stacking" and by_default:

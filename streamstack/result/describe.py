@@ -11,7 +11,7 @@ from ..stats.rivals import chain_totals
 from ..text.plain import listed, strict
 from ..text.table import Table
 from ..updater.record import Stack
-from ..updater.scored_chains import ScoredChain
+from ..updater.scored_chain import ScoredChain
 from . import future
 from .decision import Decision
 from .subsample import subsample_facts, subsample_lines
@@ -138,7 +138,7 @@ def mode_line(stack: Stack) -> str:
     if len(weights) == 1:
         if scored == 1:
             return "One chain is scored, so there is nothing to stack."
-        effect = ", and stacking changes nothing: they are pooled by their effective sample sizes" * bool(stack.fair)
+        effect = ", and stacking changes nothing: their draws are pooled" * bool(stack.fair)
         return f"The {scored} chains agree: they form one mode{effect}."
     shown = sorted(np.argsort(-weights, kind="stable")[:_MOST_MODES_SHOWN])
     *most, last = [f"{weights[mode]:.2f}" for mode in shown]
@@ -161,8 +161,19 @@ def opening_lines(stack: Stack, decision: Decision | None) -> list[str]:
     return [*([decision.reason + outlook(decision)] if decision else []), mode_line(stack)]
 
 
+def _sacrifice_lines(stack: Stack) -> list[str]:
+    if stack.sacrifice is None or len(stack.scoring.scored) == 1:
+        return []
+    return [f"These weights give up {stack.sacrifice.to_plain:.2f} nats of that score against plain stacking."]
+
+
 def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
-    return [score_line(stack), *subsample_lines(stack), *(f"Warning: {warning}" for warning in warnings)]
+    return [
+        score_line(stack),
+        *_sacrifice_lines(stack),
+        *subsample_lines(stack),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
 
 
 def as_dict(stack: Stack, decision: Decision | None, warnings: Sequence[str]) -> dict[str, Any]:
@@ -180,6 +191,7 @@ def as_dict(stack: Stack, decision: Decision | None, warnings: Sequence[str]) ->
             **({"lfo": future.facts(stack)} if stack.future else {}),
             "ess": stack.ess,
             "gap": stack.gap,
+            "lpd_given_up": stack.sacrifice and stack.sacrifice.to_plain,
             "modes": [
                 {"chains": names, "weight": stack.weights[group].sum()}
                 for group, names in zip(stack.modes, stack.mode_names, strict=True)

@@ -147,6 +147,11 @@ class Result(Estimates):
         return self._stack.loo_total_and_error[1]
 
     @property
+    def lpd_given_up(self) -> float:
+        """The nats by which plain stacking of these chains scores above the default weights. NaN for other weights."""
+        return self._stack.sacrifice.to_plain if self._stack.sacrifice else np.nan
+
+    @property
     def lpd_held_out(self) -> float:
         """The weighted mixture's log score on the held-out data. NaN without any."""
         return self._stack.lpd_held_out

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..stats import convergence
 from ..text.plain import listed
 from ..updater.record import Stack
-from ..updater.scored_chains import ScoredChain
+from ..updater.scored_chain import ScoredChain
 from .components import HIGH_RHAT, LOW_ESS, NOTABLE_WEIGHT, Component, by_mode, components_of
 from .errors_of_estimates import rhat_and_ess
 from .mixture import Mixture

@@ -38,14 +38,17 @@ def transpose(log_lik: np.ndarray, stride: int, draws: int, width: int, tile: np
 
 
 @summing_kernel
-def _mean_and_sd(values: np.ndarray) -> tuple[float, float]:
-    origin, total, squares = values[0], 0.0, 0.0
+def _moments(values: np.ndarray) -> tuple[float, float, float]:
+    """The mean, the sd, and the covariance with the draw's number."""
+    origin, total, squares, products = values[0], 0.0, 0.0, 0.0
     for index in range(values.size):
         step = values[index] - origin
         total += step
         squares += step * step
+        products += step * np.int32(index)
     mean = total / values.size
-    return origin + mean, math.sqrt(abs(squares / values.size - mean * mean))
+    covariance = products / values.size - mean * (values.size - 1) / 2
+    return origin + mean, math.sqrt(abs(squares / values.size - mean * mean)), covariance
 
 
 @finite_kernel
@@ -210,18 +213,19 @@ def absorb(
     old_top: np.ndarray,
     top: np.ndarray,
     totals: np.ndarray,
+    moments: np.ndarray,
     sketch: np.ndarray,
     first_observation: int,
     tile: np.ndarray,
 ) -> tuple[int, int]:
-    """Write `top`, and add to `totals` and, unless it is empty, `sketch`.
+    """Write `top` and these draws' `moments`, and add to `totals` and, unless it is empty, `sketch`.
 
     `log_lik` is flat, with `stride` values from one draw to the next.
     Returns the draw and observation of the first NaN or +inf in `log_lik`, or (-1, -1).
     """
     span = np.zeros((SKETCH_BUCKETS, sketch.shape[2]))
     work = tile, np.empty(draws + 1), np.empty(draws + 1), np.empty(3 * draws + 4, np.uint32), span
-    return _absorb(log_lik, stride, draws, old_top, top, totals, sketch, first_observation, work)
+    return _absorb(log_lik, stride, draws, old_top, top, totals, moments, sketch, first_observation, work)
 
 
 @kernel
@@ -232,6 +236,7 @@ def _absorb(
     old_top: np.ndarray,
     top: np.ndarray,
     totals: np.ndarray,
+    moments: np.ndarray,
     sketch: np.ndarray,
     first_observation: int,
     work: tuple[np.ndarray, ...],
@@ -245,7 +250,8 @@ def _absorb(
         transpose(log_lik[first:], stride, draws, width, tile)
         for observation in range(first, first + width):
             values, old = tile[observation - first, :draws], old_top[observation]
-            mean, sd = _mean_and_sd(values)
+            mean, sd, covariance = _moments(values)
+            moments[0, observation], moments[1, observation], moments[2, observation] = -mean, sd * sd, -covariance
             if math.isfinite(mean + sd):
                 lowest, highest = _range(values)
                 floor = np.float64(old[-1] if old.size == capacity else -np.inf)

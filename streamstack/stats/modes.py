@@ -1,127 +1,113 @@
-"""Group chains into modes: by R-hat, as plain stacking does, or by Monte Carlo error, as the default does."""
+"""The default weights in three steps: group the chains into modes, pool each mode's scores, and weigh the modes.
+
+No step counts the chains in a mode, and none depends on the order of the observations.
+docs/method.md gives the reasons.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
+from scipy import special
 
-from .diagnostics import mean_ess
-from .solver import row_blocks
-
-MIXING_RHAT = 1.1
+from .shrinkage import Shrinkage, most_even_within
+from .solver import Allocate, Densities, Fit, row_blocks, solve
 
 
-def _with_scales(trace: np.ndarray) -> np.ndarray:
-    """A chain's distances from its own median stand for its scale, as in the folded R-hat."""
-    return np.vstack([trace, np.abs(trace - np.median(trace, axis=1, keepdims=True))])
+@dataclass(frozen=True)
+class Constants:
+    """Those without another source were chosen on the tuning half of benchmarks/trust.py."""
+
+    # Chains may differ by this share of the posterior's variance, however long they are. That is an R-hat of 1.01,
+    # the limit of Vehtari et al. (2021), with a little room.
+    negligible: float = 0.05
+    # The chance that a run's one mode is split, if the chains' errors were normal and their ESS known.
+    false_split: float = 1e-4
+    # A sum of squares over p parameters is taken to have p to this power as its degrees of freedom.
+    freedom: float = 2 / 3
+    # Below this, an estimate of ESS is too noisy to rank chains by.
+    reliable_ess: float = 30.0
+    # A chain that has seen little overstates its ESS, so this much is taken off.
+    lucky_ess: float = 4.0
+    # A chain keeps its whole share of its mode down to this fraction of the mode's usual ESS per draw.
+    slow: float = 1 / 3
 
 
-def between_chain_rhat(traces: Sequence[np.ndarray]) -> np.ndarray:
-    """For each pair of (quantity, draw) arrays, the largest R-hat of any quantity's location or scale."""
-    both = [_with_scales(trace) for trace in traces]
-    means, variances = (np.array([moment(trace, axis=1) for trace in both]) for moment in (np.mean, np.var))
-    first, second = np.triu_indices(len(traces), 1)
-    noise = (1e-12 * np.abs(means).max()) ** 2 + 1e-300  # rounding is no difference between constant chains
-    within = (variances[first] + variances[second]) / 2 + noise
-    return np.sqrt(1 + (means[first] - means[second]) ** 2 / 2 / within).max(axis=1)
-
-
-def group_chains(traces: Sequence[np.ndarray]) -> list[list[int]]:
-    """Average-linkage clusters, in the order of their first chains."""
-    if len(traces) == 1:
-        return [[0]]
-    distances = np.log(np.nan_to_num(between_chain_rhat(traces), nan=1e300, posinf=1e300))
-    labels = fcluster(linkage(distances, "average"), np.log(MIXING_RHAT), "distance")
-    return [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
-
-
-# Chains may differ by this share of the posterior's variance, however long they are.
-_NEGLIGIBLE = 0.05
-_Z = 5.0
-
-
-def cautious_size(ess: np.ndarray | float) -> np.ndarray:
-    """An ESS that is estimated at a handful may really be one."""
-    return np.maximum(1.0, np.asarray(ess) - 4)
+CONSTANTS = Constants()
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """Where one chain lies and how widely it moves, in a few sums of its log-likelihood."""
+class Sampling:
+    """What each chain's scored draws show of the log-likelihood. Every field has one value a chain."""
 
-    means: np.ndarray
-    variances: np.ndarray
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, trace: np.ndarray) -> "Profile":
-        """From a (quantity, draw) array. Variances come from its later half, which burn-in does not swell."""
-        both = _with_scales(trace)
-        ess = np.nan_to_num(mean_ess(trace.T))
-        sizes = cautious_size(np.minimum(ess, np.median(ess)))  # one quantity's ESS may be high by chance
-        late = both[:, both.shape[1] // 2 :]
-        # The limit keeps one stand-in for a log-likelihood of -inf from making the chain seem to go everywhere.
-        limit = 25 * np.subtract(*np.quantile(late, [0.95, 0.05], axis=1)) ** 2
-        return cls(both.mean(axis=1), np.minimum(late.var(axis=1), limit), np.tile(sizes, 2))
-
-
-@dataclass(frozen=True, eq=False)
-class ScoreErrors:
-    """For each chain, what sets the Monte Carlo error of its pointwise scores."""
-
-    # The log-likelihood's variance over draws, and the scores' variance from importance sampling, summed over
-    # observations.
+    # Each observation's variance over the draws, summed over observations, and the part that is a linear trend.
     spread: np.ndarray
-    noise: np.ndarray
-    # The effective number of scored draws.
-    size: np.ndarray
+    trend: np.ndarray
+    # The mean, variance and ESS of the total over observations. A chain that is stuck or a copy has an ESS of 0.
+    level: np.ndarray
+    variance: np.ndarray
+    ess: np.ndarray
 
     @cached_property
-    def scatter(self) -> np.ndarray:
-        """How many times its expectation a squared distance may be by chance.
+    def freedom(self) -> np.ndarray:
+        """Of a squared distance. Both figures count the parameters, but a few may dominate, so it is taken lower."""
+        return np.maximum(1.0, np.minimum(self.spread, 2 * self.variance)) ** CONSTANTS.freedom
 
-        It is about chi-squared. The spread counts parameters, and its root is a safe number of degrees of freedom.
+    @cached_property
+    def error(self) -> np.ndarray:
+        """The squared error of the means, as a share of the posterior's variance: one over their ESS.
+
+        Near a peak the total is a square, and forgets its past twice as fast as the pointwise terms do.
         """
-        freedom = np.sqrt(np.maximum(1.0, self.spread))
-        return 1 + _Z * np.sqrt(2 / freedom) + 20 / freedom
+        return 1 / np.maximum(1.0, self.ess / 2 - CONSTANTS.lucky_ess)
+
+    @cached_property
+    def pointwise_error(self) -> np.ndarray:
+        """With many parameters, the total magnifies slow movement that no observation feels. But a mean errs about as
+        much as a trend does, which gives a second bound."""
+        least = special.chdtri(self.freedom, 1 - CONSTANTS.false_split) / self.freedom
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_trend = self.trend / (self.spread - self.trend) / least
+        return np.fmin(self.error, np.where((self.ess > 0) & (by_trend > 0), by_trend, np.nan))
 
 
-def squared_distances(lpd: np.ndarray) -> np.ndarray:
+def squared_distances(means: np.ndarray) -> np.ndarray:
     """Between the columns of an (observation, chain) array. Infinite where only one finds an observation impossible."""
-    products, zeros = np.zeros((2, lpd.shape[1], lpd.shape[1]))
-    for rows in row_blocks(*lpd.shape):
-        block = np.maximum(lpd[rows], -1e300)
+    products, zeros = np.zeros((2, means.shape[1], means.shape[1]))
+    for rows in row_blocks(*means.shape):
+        block = np.maximum(means[rows], -1e300)
         if (impossible := block == -1e300).any():
             zeros += impossible.T.astype(np.float64) @ impossible
-        block = np.maximum(block - block.max(axis=1, keepdims=True), -1e3)
+        block = np.maximum(block - block.max(axis=1, keepdims=True), -1e4)
         products += block.T @ block
     distances, unshared = (gram.diagonal()[:, None] + gram.diagonal() - 2 * gram for gram in (products, zeros))
     return np.where(unshared > 0, np.inf, distances)
 
 
-def group_within_error(
-    distances: np.ndarray, profiles: Sequence[Profile], errors: ScoreErrors, order: Sequence[int]
-) -> list[list[int]]:
-    """Groups of the chains in `order` that differ by no more than Monte Carlo error, each led by its first.
+def group(distances: np.ndarray, chains: Sampling, among: Sequence[int]) -> list[list[int]]:
+    """Modes: groups of the chains `among` whose mean log-likelihoods differ by no more than Monte Carlo error.
 
-    `order` starts with the best-sampled chain. A chain is judged by the leader's spread, because a slow chain's own
-    says little of its posterior's.
+    `distances` are between the pointwise means. Each group is led by its best-sampled chain, whose variances are the
+    measure, since a slow chain's own say little of its posterior's.
     """
-    means, variances, sizes = (np.array([getattr(one, name) for one in profiles]) for name in vars(profiles[0]))
-    sizes[errors.size == 1] = 1  # a stuck chain's trace may look like noise
-    variances = variances + (1e-12 * np.abs(means).max(axis=1, keepdims=True)) ** 2 + 1e-300
+    chance = CONSTANTS.false_split / max(1, len(among))
+    pointwise_limit, total_limit = special.chdtri(chains.freedom, chance) / chains.freedom, special.chdtri(1, chance)
+    rounding = (1e-12 * np.abs(chains.level)) ** 2 + 1e-300
+    # It is about half the spread. A short chain may miss its tail, but burn-in swells the spread without bound.
+    total_variance = np.clip(chains.spread / 2, chains.variance, 4 * chains.variance)
     groups: dict[int, list[int]] = {}
-    for chain in order:
+    for chain in sorted(among, key=lambda chain: -chains.ess[chain]):
         leaders = np.array(list(groups), int)
-        allowed = variances[leaders] * (_NEGLIGIBLE + _Z**2 * (1 / sizes[leaders] + 1 / sizes[chain]))
-        by_sums = ((means[leaders] - means[chain]) ** 2 / allowed).max(axis=1)
-        expected = errors.spread[leaders] * (1 / errors.size[leaders] + 1 / errors.size[chain])
-        allowed = _NEGLIGIBLE * errors.spread[leaders] + errors.scatter[leaders] * (
-            expected + 2 * errors.noise[leaders]
+        error, total_error = (one[leaders] + one[chain] for one in (chains.pointwise_error, chains.error))
+        allowed = chains.spread[leaders] * (CONSTANTS.negligible + pointwise_limit[leaders] * error)
+        # The total is like minus half a chi-squared variable, whose long tail needs the second term.
+        scatter = total_variance[leaders] * (CONSTANTS.negligible + total_limit * total_error)
+        allowed_total = (np.sqrt(scatter) + total_limit * total_error / 2) ** 2
+        excess = np.maximum(
+            distances[leaders, chain] / (allowed + rounding[chain]),
+            (chains.level[leaders] - chains.level[chain]) ** 2 / (allowed_total + rounding[chain]),
         )
-        excess = np.maximum(by_sums, distances[leaders, chain] / (allowed + 1e-12))
         if len(leaders) and excess.min() <= 1:
             groups[leaders[excess.argmin()]].append(chain)
         else:
@@ -129,11 +115,81 @@ def group_within_error(
     return list(groups.values())
 
 
-def unexplored_spread(distances: np.ndarray, errors: ScoreErrors, wider: Sequence[int]) -> np.ndarray:
-    """For each chain, the spread that it lacks if it may be exploring only a part of what a `wider` chain does.
+def shares(groups: Sequence[list[int]], ess: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Each chain's share of its mode. Every draw counts alike, unless its chain is clearly slower than the rest."""
+    found = np.zeros(len(ess))
+    for members in groups:
+        worth, efficiency = draws[members] * (ess[members] > 0.0), ess[members] / draws[members]
+        if ess[members].max() >= CONSTANTS.reliable_ess:
+            usual = np.average(efficiency, weights=ess[members])
+            worth = worth * np.minimum(1.0, efficiency / (CONSTANTS.slow * usual)) ** 2
+        found[members] = worth / worth.sum() if worth.any() else np.arange(len(members)) == 0
+    return found
 
-    By the law of total variance, such a chain's squared distance is about the spread that it lacks.
+
+def unexplored(distances: np.ndarray, chains: Sampling, leaders: list[int]) -> np.ndarray:
+    """For each mode, the spread that it lacks, if it may be a chain that is stuck in a part of a wider mode.
+
+    By the law of total variance, such a chain's squared distance from the wider mode is about the spread that it lacks.
+    PSIS-LOO flatters it by as many nats.
     """
-    lacking = errors.spread[list(wider), None] - errors.spread
-    inside = distances[list(wider)] <= errors.scatter[list(wider), None] * lacking
+    # In a posterior, the total's variance is about half the spread. A chain that roams wider has far more, and one
+    # whose spread is swollen by burn-in far less.
+    sound = (
+        (chains.ess >= CONSTANTS.reliable_ess)
+        & (chains.variance < chains.spread)
+        & (chains.spread < 8 * chains.variance)
+    )
+    wider = [leader for leader in leaders if sound[leader]]
+    lacking = chains.spread[wider, None] - chains.spread[leaders]
+    limit = special.chdtri(chains.freedom[wider, None], CONSTANTS.false_split) / chains.freedom[wider, None]
+    inside = distances[np.ix_(wider, leaders)] <= limit * lacking
+    # Each direction that a chain does not explore takes about one nat from its spread, and half that from its total's
+    # variance. A mode that fits badly has a wide spread too, but its total varies no more, and lies lower.
+    inside &= np.minimum(lacking, 2 * (chains.variance[wider, None] - chains.variance[leaders])) > 1
+    inside &= (chains.level[wider, None] - chains.level[leaders]) ** 2 <= special.chdtri(
+        1, CONSTANTS.false_split
+    ) * lacking / 2
     return np.where(inside, lacking, 0.0).max(axis=0, initial=0.0)
+
+
+def pool(lpd: np.ndarray, groups: Sequence[list[int]], shares: np.ndarray, allocate: Allocate = np.empty) -> np.ndarray:
+    """(observation, mode) scores: the mean of the chains' scores.
+
+    The score of their draws taken together would fall as chains are added, because more draws are flattered less.
+    """
+    pooled = allocate((len(lpd), len(groups)))
+    counted = [[chain for chain in members if shares[chain] > 0] for members in groups]
+    for rows in row_blocks(*lpd.shape):
+        block = lpd[rows]
+        for mode, members in enumerate(counted):
+            pooled[rows, mode] = block[:, members] @ shares[members]
+    return pooled
+
+
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    fit: Fit
+    # The objective that `fit` maximizes.
+    shrinkage: Shrinkage
+    # The weights with the best score, and the nats of that score that `fit` was allowed to give up.
+    best: np.ndarray
+    allowance: float
+
+
+def weigh(
+    densities: Densities, errors: np.ndarray, pseudo_counts: np.ndarray, start: np.ndarray | None = None
+) -> Weighing:
+    """The most even weights whose score falls short of the best by no more than Monte Carlo error explains.
+
+    `errors` has the standard error of each mode's total score. `start` changes the speed, not the answer.
+    """
+    best = solve(densities, pseudo_counts, start)
+    mixture, curvature = densities.values @ best.weights, np.zeros(len(errors))
+    for rows in row_blocks(*densities.values.shape):
+        squares = (densities.values[rows] / np.maximum(mixture[rows, None], 1e-100) - 1) ** 2
+        curvature += squares.sum(axis=0) if densities.counts is None else densities.counts[rows] @ squares
+    # Noise of e nats in a mode's score gains the best weights about e² / curvature, and no more than e or e².
+    allowance = float(best.weights @ (errors**2 / (1 + errors + best.weights * curvature)))
+    fit, shrinkage = most_even_within(densities, best, pseudo_counts, allowance)
+    return Weighing(replace(fit, steps=best.steps), shrinkage, best.weights, allowance)

@@ -90,7 +90,7 @@ def psis_loo(
     def score(first: int) -> None:
         columns = slice(first, first + width)
         efficiency = r_eff[columns] if isinstance(r_eff, np.ndarray) else r_eff
-        scores[:, columns] = block_scores(log_lik[:, columns], efficiency, correction, first, small)
+        scores[:, columns] = block_scores(log_lik[:, columns], efficiency, correction, first, small)[:4]
 
     starts = range(0, observations, width)
     if threads == 1 or len(starts) == 1:
@@ -122,7 +122,10 @@ def block_scores(
     small: bool,
     sketch: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Rows of elpd, Pareto k, Monte Carlo error and in-sample lpd, from all of a block's draws. Adds to `sketch`."""
+    """Rows of elpd, Pareto k, Monte Carlo error, in-sample lpd and the three moments, from all of a block's draws.
+
+    Adds to `sketch`.
+    """
     draws, observations = log_lik.shape
     if isinstance(r_eff, str):
         r_eff = by_fourier_transform(log_lik) if small else relative_efficiency(log_lik)
@@ -130,7 +133,7 @@ def block_scores(
     summary = Summary.empty(observations, small).absorb(log_lik, capacity, sketch, first_observation)
     scores = summary.scores(r_eff) if correction is None else _corrected_scores(log_lik, r_eff, correction, small)
     assert scores is not None  # a summary of one batch drops nothing above its cutoff
-    return np.vstack([scores, summary.lpd()])
+    return np.vstack([scores, summary.lpd(), summary.moments])
 
 
 def _corrected_scores(

@@ -67,12 +67,16 @@ class Summary:
     draws: int
     top: np.ndarray
     totals: np.ndarray
+    # Rows of the log-likelihood's mean, variance, and covariance with the draw's number. They are not finite where
+    # some draw has a density of zero.
+    moments: np.ndarray
     # Whether NumPy does the work, unless the values are extreme.
     small: bool = False
 
     @classmethod
     def empty(cls, observations: int, small: bool = False) -> "Summary":
-        return cls(0, np.empty((observations, 0), np.float32), np.full((observations, 4), -np.inf), small)
+        top, totals = np.empty((observations, 0), np.float32), np.full((observations, 4), -np.inf)
+        return cls(0, top, totals, np.zeros((3, observations)), small)
 
     def absorb(
         self, log_lik: np.ndarray, capacity: int, sketch: np.ndarray | None = None, first_observation: int = 0
@@ -86,17 +90,28 @@ class Summary:
         dtype = np.dtype(np.float32 if narrow else np.float64)
         old = _read_only(self.top.astype(dtype, copy=False))
         top = np.empty((observations, max(old.shape[1], min(capacity, old.shape[1] + draws))), dtype)
-        totals = self.totals.copy()
+        totals, moments = self.totals.copy(), np.empty((3, observations))
         sketch = empty_sketch(0) if sketch is None else sketch
         if self.small and np.isfinite(log_lik).all() and np.isfinite(old).all():
-            uncompiled.absorb(log_lik, old, top, totals, sketch, first_observation)
-            return Summary(self.draws + draws, top, totals, self.small)
-        tile = new_tile(draws, observations)
-        draw, observation = absorb(*flat_view(log_lik, dtype), draws, old, top, totals, sketch, first_observation, tile)
-        if draw >= 0:
-            value = float(log_lik[draw, observation])
-            raise InvalidLogLikelihood(self.draws + draw, first_observation + observation, value)
-        return Summary(self.draws + draws, top, totals, self.small)
+            uncompiled.absorb(log_lik, old, top, totals, moments, sketch, first_observation)
+        else:
+            work = old, top, totals, moments, sketch, first_observation, new_tile(draws, observations)
+            draw, observation = absorb(*flat_view(log_lik, dtype), draws, *work)
+            if draw >= 0:
+                value = float(log_lik[draw, observation])
+                raise InvalidLogLikelihood(self.draws + draw, first_observation + observation, value)
+        return Summary(self.draws + draws, top, totals, self._moments_with(moments, draws), self.small)
+
+    def _moments_with(self, moments: np.ndarray, draws: int) -> np.ndarray:
+        if not self.draws:
+            return moments
+        share = draws / (self.draws + draws)
+        with np.errstate(over="ignore", invalid="ignore"):
+            step = moments - self.moments
+            merged = self.moments + share * step
+            merged[1] += share * (1 - share) * step[0] ** 2
+            merged[2] += share * (1 - share) * step[0] * (self.draws + draws) / 2
+        return merged
 
     def merge(self, other: "Summary", capacity: int) -> "Summary":
         """The summary of both sets of draws."""
@@ -104,7 +119,9 @@ class Summary:
         totals = np.logaddexp(merged.totals, other.totals)
         totals[:, DROPPED] = np.maximum(merged.totals[:, DROPPED], other.totals[:, DROPPED])
         totals[:, LIKELIHOOD] = np.logaddexp(self.totals[:, LIKELIHOOD], other.totals[:, LIKELIHOOD])
-        return Summary(self.draws + other.draws, merged.top, totals, self.small)
+        return Summary(
+            self.draws + other.draws, merged.top, totals, self._moments_with(other.moments, other.draws), self.small
+        )
 
     def lpd(self) -> np.ndarray:
         """The log of each observation's mean likelihood."""

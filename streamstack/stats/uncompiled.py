@@ -23,12 +23,22 @@ def _log_sum(descending: np.ndarray) -> np.ndarray:
 
 
 def absorb(
-    log_lik: np.ndarray, old_top: np.ndarray, top: np.ndarray, totals: np.ndarray, sketch: np.ndarray, first: int
+    log_lik: np.ndarray,
+    old_top: np.ndarray,
+    top: np.ndarray,
+    totals: np.ndarray,
+    moments: np.ndarray,
+    sketch: np.ndarray,
+    first: int,
 ) -> None:
     """As `absorb.absorb`, for finite values."""
     log_ratios = -np.ascontiguousarray(log_lik.T, np.float64)
     if sketch.size:
         _add_to_sketch(log_ratios, sketch, first)
+    with np.errstate(over="ignore", invalid="ignore"):
+        means, time = log_ratios.mean(axis=1), np.arange(len(log_lik)) - (len(log_lik) - 1) / 2
+        centred = log_ratios - means[:, None]
+        moments[:] = -means, np.einsum("is,is->i", centred, centred) / len(time), -centred @ time / len(time)
     log_ratios.sort(axis=1)
     totals[:, LIKELIHOOD] = np.logaddexp(totals[:, LIKELIHOOD], _log_sum(-log_ratios))
     ordered = (np.sort(np.hstack([old_top, log_ratios]), axis=1) if old_top.size else log_ratios)[:, ::-1]

@@ -26,10 +26,14 @@ Efficiency = float | str | np.ndarray | None
 
 @dataclass(eq=False)
 class Scores:
-    """Rows of elpd, Pareto k and Monte Carlo error; for held-out data, the first alone."""
+    """Rows of elpd, Pareto k, Monte Carlo error and the mean log-likelihood; for held-out data, the first and last."""
 
     table: np.ndarray
     lpd_total: float = 0.0
+    # The log-likelihood's variance over draws, summed over the observations that count, and the part of it
+    # that is a linear trend.
+    spread: float = 0.0
+    trend: float = 0.0
 
 
 def columns(scores: Sequence[Scores | None], row: int, allocate: Allocate) -> np.ndarray:
@@ -59,6 +63,8 @@ class Request:
     lengths: list[int]
     r_eff: Efficiency
     correction: np.ndarray | None = None
+    # As `Block.counted`.
+    counted: np.ndarray | None = None
 
 
 def _identity(matrix: Matrix) -> Hashable:
@@ -81,7 +87,7 @@ class Scorer:
 
     def plan_memory(self, observations: int, chains: int) -> None:
         """Keep the observations-by-chains arrays on disk if they would take over half the memory."""
-        self.allocate = Allocator(observations * chains * 8 * 8 > self._memory // 2)
+        self.allocate = Allocator(observations * chains * 8 * 10 > self._memory // 2)
 
     def _block_width(self, matrix: Matrix, direct: bool) -> int:
         # It must not depend on the number of draws, or saved summaries would not be found again.
@@ -98,17 +104,20 @@ class Scorer:
     def _part(self, matrix: Matrix, span: slice) -> Matrix:
         return matrix if self._client is None else matrix.part(span)
 
-    def _blocks(self, matrix: Matrix, r_eff: Efficiency, direct: bool = False) -> list[Block]:
+    def _blocks(
+        self, matrix: Matrix, r_eff: Efficiency, direct: bool = False, counted: np.ndarray | None = None
+    ) -> list[Block]:
         width, blocks = self._block_width(matrix, direct), []
         slab_bytes = self._memory // (32 if self._small else 8)  # NumPy makes several copies, and the kernels none
         for start in range(0, matrix.observations, width):
             span = slice(start, min(start + width, matrix.observations))
             efficiency = r_eff[span] if isinstance(r_eff, np.ndarray) else r_eff
-            blocks.append(Block(self._part(matrix, span), span, efficiency, slab_bytes, self.cache, self._small))
+            own = None if counted is None or counted[span].all() else counted[span]
+            blocks.append(Block(self._part(matrix, span), span, efficiency, slab_bytes, self.cache, self._small, own))
         return blocks
 
     def _new_scores(self, matrix: Matrix, r_eff: Efficiency) -> Scores:
-        return Scores(self.allocate((1 if r_eff is None else 3, matrix.observations)))
+        return Scores(self.allocate((2 if r_eff is None else 4, matrix.observations)))
 
     def recall(self, matrix: Matrix | None, trace: Trace | None, scores: dict[int, Scores]) -> None:
         """Take over what another scorer worked out."""
@@ -140,13 +149,13 @@ class Scorer:
                 sketches[identity] = empty_sketch(matrix.draws)
             direct = isinstance(request.r_eff, str) or request.correction is not None
             update = update_block if seen < matrix.draws or seen in missing else score_first_draws
-            for block in self._blocks(matrix, request.r_eff, direct):
+            for block in self._blocks(matrix, request.r_eff, direct, request.counted):
                 task = (
                     partial(rescore_block, block, missing, request.correction)
                     if direct
                     else partial(update, block, missing)
                 )
-                jobs.append((task, partial(_collect, known, sketches.get(identity), block.observations)))
+                jobs.append((task, partial(_collect, known, sketches.get(identity), block)))
                 task_bytes = max(task_bytes, _working_bytes(block, direct))
         self._run(jobs, task_bytes)
         for identity, sketch in sketches.items():
@@ -172,7 +181,7 @@ class Scorer:
             for block in self._blocks(first, r_eff):
                 span = block.observations
                 parts = [(replace(block, matrix=self._part(matrix, span)), n) for matrix, n in members if n]
-                jobs.append((partial(pool_block, parts), partial(_collect, known, None, span)))
+                jobs.append((partial(pool_block, parts), partial(_collect, known, None, block)))
                 task_bytes = max(task_bytes, 2 * _working_bytes(block, False))
         self._run(jobs, task_bytes)
         self._pooled = fresh
@@ -197,7 +206,7 @@ def _working_bytes(block: Block, direct: bool) -> int:
     return 10 * whole if direct else min(whole, block.slab_bytes) + 16 * block.width * capacity_for(block.matrix.draws)
 
 
-def _collect(known: MatrixScores, sketch: np.ndarray | None, span: slice, outcome: Outcome) -> None:
+def _collect(known: MatrixScores, sketch: np.ndarray | None, block: Block, outcome: Outcome) -> None:
     if outcome.invalid:
         faults = filter(None, (known.invalid, outcome.invalid))
         known.invalid = min(faults, key=lambda fault: (fault.draw, fault.observation))
@@ -206,8 +215,13 @@ def _collect(known: MatrixScores, sketch: np.ndarray | None, span: slice, outcom
         sketch += outcome.sketch
     for length, rows in outcome.scores.items():
         scores = known.scores[length]
-        scores.table[:, span] = rows[: len(scores.table)]
-        scores.lpd_total += float(rows[-1].sum())
+        (lpd, means, variances, covariances), counted = rows[-4:], True if block.counted is None else block.counted
+        possible = np.isfinite(means + variances)
+        scores.table[:-1, block.observations] = rows[: len(scores.table) - 1]
+        scores.table[-1, block.observations] = np.where(counted, np.where(possible, means, -np.inf), 0.0)
+        scores.lpd_total += float(lpd.sum())
+        scores.spread += float(variances[counted & possible].sum())
+        scores.trend += float(np.sum(covariances[counted & possible] ** 2)) * 12 / max(1, length**2 - 1)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from streamstack_storage.backend import Backend
 
 # Raise this whenever a saved file's meaning changes.
-_FOLDER = "cache/v2"
+_FOLDER = "cache/v3"
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..chains.matrices import Matrix, Window
 from ..errors import InputError
-from ..stats.solver import Densities, ImpossibleObservation, mixture_lpd
+from ..stats.modes import CONSTANTS, pool
+from ..stats.solver import Densities, ImpossibleObservation
 from ..text.progress import Progress
 from . import scheduling, weighting
 from .block_scores import Scores, columns
 from .forecasts import ChainForecasts, Forecaster, Forecasts
 from .record import Stack
-from .scored_chains import RELIABLE_ESS, ScoredChain
+from .scored_chain import ScoredChain
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def _forecasts(stack: Stack, plan: Plan, client: Any) -> Forecasts:
         )
     for at, forecaster in forecasters.items():
         # A chain that hardly moves has even ratios, so Pareto k would pass its in-sample fit as a forecast.
-        immobile = entries[at].is_markov and (entries[at].is_stuck or entries[at].ess < RELIABLE_ESS)
+        immobile = entries[at].is_markov and (entries[at].is_stuck or entries[at].ess < CONSTANTS.reliable_ess)
         refit = plan.refit and partial(plan.refit, stack.names[at])
         tasks[at] = partial(forecaster.scores, first, end if refit and immobile else reach[at], refit)
     chains: list[ChainForecasts | None] = [None] * len(entries)
@@ -85,9 +86,7 @@ def _reweighed(stack: Stack, future: Forecasts) -> Stack:
     candidates = replace(stack.candidates, lpd=lpd)
     if modes:
         # Chains that are one mode given the whole series forecast alike from there on, so the modes stand.
-        pooled = allocate((len(lpd), len(modes.members)))
-        for mode in range(len(modes.members)):
-            pooled[:, mode] = mixture_lpd(lpd, modes.spread(np.arange(len(modes.members)) == mode))
+        pooled = pool(lpd, modes.members, modes.shares, allocate)
         # The score counts each observation once for each step, and the shrinkage must keep pace.
         shrinkage = replace(modes.shrinkage, strength=modes.shrinkage.strength * future.steps)
         modes = replace(modes, lpd=pooled, shrinkage=shrinkage)

@@ -13,9 +13,10 @@ from ..stats.psis import standard_error
 from ..stats.solver import Fit, mixture_lpd, weighted_total
 from .block_scores import columns
 from .cache import Cache
-from .fair import Modes
+from .fair import Modes, Sacrifice, sacrifice
 from .forecasts import Forecasts
-from .scored_chains import ScoredChain, Scoring
+from .scored_chain import ScoredChain
+from .scored_chains import Scoring
 from .subsampling import Subsampling, weight_errors
 from .weighting import Candidates
 
@@ -145,9 +146,7 @@ class Stack:
         """The standard errors that subsampling adds to the chains' weights, and to the modes'."""
         if self.subsampling is None or self.fit is None or self.prior is None:
             return np.zeros(len(self.weights)), np.zeros(len(self.modes))
-        return weight_errors(
-            self.subsampling, self.entries, self.candidates, self.fair, self.fit.weights, self.prior, self.modes
-        )
+        return weight_errors(self.subsampling, self.candidates, self.fair, self.fit.weights, self.prior, self.modes)
 
     @cached_property
     def lpd_held_out(self) -> float:
@@ -164,6 +163,11 @@ class Stack:
             return self.fit.lpd
         candidates = self.candidates
         return weighted_total(mixture_lpd(candidates.lpd, candidates.gather(self.weights)), candidates.counts)
+
+    @cached_property
+    def sacrifice(self) -> Sacrifice | None:
+        """Only of the default weights."""
+        return self.fair and sacrifice(self.fair, self.candidates, self.candidates.gather(self.weights))
 
     @property
     def gap(self) -> float:
@@ -197,7 +201,7 @@ class Stack:
         if self.fair:
             scored = self.scoring.scored
             return [[scored[column] for column in members] for members in self.fair.members]
-        return self.scoring.members if self.settings.cluster else self.scoring.modes()
+        return self.scoring.members if self.settings.cluster else self.scoring.modes(self.candidates.allocate)
 
     @cached_property
     def mode_weights(self) -> np.ndarray:

@@ -8,20 +8,20 @@ import numpy as np
 
 from ..chains.chain import LOG_APPROXIMATION, LOG_DENSITY, Chain
 from ..chains.matrices import Matrix
-from ..chains.sampler_report import SamplerReport
 from ..chains.settings import Settings
 from ..errors import InputError
-from ..stats import checks, modes
-from ..stats.pareto import k_threshold
-from ..stats.psis import Psis, log_correction, psis
+from ..stats import checks
+from ..stats.modes import CONSTANTS
+from ..stats.psis import log_correction, psis
+from ..stats.solver import Allocate
 from ..stats.summary import InvalidLogLikelihood
 from ..text.plain import listed
 from .block_scores import Efficiency, MatrixScores, Request, Scorer, Scores
+from .grouping import Grouping
 from .ladder import common_length, rung_at_most
-from .traces import FAR_ROAMING, Trace, repeats
+from .scored_chain import ScoredChain
+from .traces import FAR_ROAMING, repeats
 
-# Below this, estimates of ESS are too noisy to rank chains by.
-RELIABLE_ESS = 30.0
 # A chain whose log-likelihood has this share of a sound chain's variance does not really move.
 _FROZEN = 1e-4
 
@@ -32,64 +32,6 @@ class NothingToScore(InputError):
     def __init__(self, message: str, set_aside: Sequence[str] = ()) -> None:
         super().__init__(message)
         self.set_aside = set_aside
-
-
-@dataclass(eq=False)
-class ScoredChain:
-    """One chain, with all that was worked out about it."""
-
-    chain: Chain
-    # Why the chain is set aside, if it is.
-    fault: str | None = None
-    # How many draws are scored. 0 while the chain waits or is set aside.
-    length: int = 0
-    loo: Scores | None = None
-    held_out: Scores | None = None  # on `length` draws
-    held_out_whole: Scores | None = None  # on all draws
-    earlier: Scores | None = None  # on about half of `length`, under the criterion
-    trace: Trace | None = None
-    held_out_trace: Trace | None = None
-    # For an approximation: log p - log q, and its smoothed weights.
-    log_ratios: np.ndarray | None = None
-    importance: Psis | None = None
-    corrected: bool = False
-    # The name of the chain whose draws this one repeats.
-    repeats: str | None = None
-    # It moves, but by nothing beside the other chains.
-    frozen: bool = False
-    report: SamplerReport = field(default_factory=SamplerReport)
-
-    @property
-    def is_point(self) -> bool:
-        return self.chain.kind == "point" or (self.chain.draws == 1 and self.chain.state == "finished")
-
-    @property
-    def has_trace(self) -> bool:
-        return not self.fault and (self.trace or self.held_out_trace) is not None
-
-    @property
-    def main_trace(self) -> Trace:
-        trace = self.trace or self.held_out_trace
-        assert trace is not None
-        return trace
-
-    @property
-    def ess(self) -> float:
-        return self.importance.ess if self.importance and self.corrected else self.main_trace.ess
-
-    @property
-    def is_markov(self) -> bool:
-        """Approximations and point estimates say what they are. Only other chains can be slow or stuck."""
-        return self.chain.kind == "mcmc" and not self.is_point
-
-    @property
-    def is_stuck(self) -> bool:
-        return self.has_trace and self.is_markov and (self.frozen or self.main_trace.stuck_since is not None)
-
-    def high_k_share(self, threshold: float | None = None) -> float:
-        if self.loo is None:
-            return np.nan
-        return float(np.mean(self.loo.table[1] > (k_threshold(self.length) if threshold is None else threshold)))
 
 
 @dataclass(eq=False)
@@ -109,11 +51,11 @@ class Scoring:
         assert scores is not None
         return scores
 
-    def modes(self) -> list[list[int]]:
+    def modes(self, allocate: Allocate) -> list[list[int]]:
+        """The positions of the scored chains, of whatever kind, in groups that sample the same mode."""
         scored = self.scored
-        traces = [self.entries[index].main_trace for index in scored]
-        groups = modes.group_chains([np.vstack([trace.sums, trace.total]) for trace in traces])
-        return [[scored[member] for member in group] for group in groups]
+        groups = Grouping([self.entries[index] for index in scored], allocate, only_markov=False).groups
+        return [[scored[member] for member in sorted(group)] for group in groups]
 
 
 def _choose_criterion(entries: list[ScoredChain], asked: str) -> str:
@@ -209,6 +151,11 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
     requests: list[tuple[ScoredChain, str, Request]] = []
     live = [entry for entry in scoring.entries if entry.chain.draws and not entry.fault]
     has_held_out = all(entry.chain.held_out for entry in live)
+
+    def counted(criterion: str, matrix: Matrix) -> np.ndarray | None:
+        given = np.asarray(settings.observation_weights)  # weights that do not fit are refused later
+        return given != 0 if criterion == scoring.criterion and given.shape == (matrix.observations,) else None
+
     for entry in live:
         chain = entry.chain
         lengths = [entry.length] if entry.length else []
@@ -217,12 +164,16 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
             applies = chain.kind in ("mcmc", "approximate") and not (entry.is_point and scoring.criterion != "loo")
             wanted = judged if scoring.criterion == "loo" else lengths if applies else []
             correction = entry.log_ratios if entry.corrected else None
-            request = Request(chain.log_lik, wanted, _efficiency(settings, chain.log_lik), correction)
+            request = Request(
+                chain.log_lik, wanted, _efficiency(settings, chain.log_lik), correction, counted("loo", chain.log_lik)
+            )
             requests.append((entry, "log_lik", request))
         if chain.held_out and has_held_out:
             wanted = [*(judged if scoring.criterion == "held-out" else []), *([chain.draws] if lengths else [])]
             weights = entry.log_ratios if entry.corrected else None
-            requests.append((entry, "held_out", Request(chain.held_out, wanted, None, weights)))
+            requests.append(
+                (entry, "held_out", Request(chain.held_out, wanted, None, weights, counted("held-out", chain.held_out)))
+            )
     sound = True
     for (entry, stream, request), known in zip(requests, scorer.score([r for *_, r in requests]), strict=True):
         if known.invalid:
@@ -253,7 +204,7 @@ def _pool_modes(scoring: Scoring, settings: Settings, scorer: Scorer, limit: int
         raise InputError('cluster=True cannot pool chains with r_eff="auto"; give r_eff as numbers')
     if any(entry.corrected for entry in entries):
         raise InputError("cluster=True cannot pool corrected approximations; add correct=False (--no-correct)")
-    scoring.members = scoring.modes()
+    scoring.members = scoring.modes(scorer.allocate)
     lengths = [[entries[member].chain.draws for member in group] for group in scoring.members]
     totals = [sum(draws) for draws in lengths]
     samples = [index for index, group in enumerate(scoring.members) if not all(entries[m].is_point for m in group)]
@@ -283,7 +234,7 @@ def _mark_idle(entries: list[ScoredChain]) -> None:
         entries[index].repeats = entries[original].chain.name
     variances = [entry.main_trace.variance for entry in markov.values()]
     if variances and min(variances) < _FROZEN * max(variances):
-        sound = [entry.main_trace for entry in markov.values() if entry.length and entry.ess >= RELIABLE_ESS]
+        sound = [entry.main_trace for entry in markov.values() if entry.length and entry.ess >= CONSTANTS.reliable_ess]
         sound = [trace for trace in sound if trace.roaming < FAR_ROAMING]
         for entry in markov.values():
             own = entry.main_trace

@@ -147,7 +147,7 @@ class Stacker:
                 weights = fit.weights
             else:
                 _refuse_impossible(candidates)
-                weights = weighting.rival_weights(self.settings.method, candidates, self.settings)
+                weights = weighting.rival_weights(self.settings.method, scoring, candidates, self.settings)
         except ImpossibleObservation as error:
             raise self._impossible(error, scoring) from None
         spread = candidates.spread(weights)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..chains.settings import Settings
 from ..errors import InputError
-from ..stats import checks, diagnostics
+from ..stats import checks
 from ..stats.solver import mixture_lpd
 from ..stats.survey import Estimator, Sample, weight_deviations
 from .control_variate import Control, Probe, survey_all
 from .fair import Modes
-from .scored_chains import RELIABLE_ESS, ScoredChain
+from .scored_chain import ScoredChain
 from .weighting import Candidates
 
 # subsample="auto" doubles the sample, within these sizes, until every mode's weight has this standard error.
@@ -36,10 +36,12 @@ def next_size(size: int, error: float) -> int | None:
 
 def settings_for(settings: Settings, sample: Sample | None) -> Settings:
     """The options as the scoring of these observations needs them."""
-    if sample is None or np.ndim(settings.r_eff) == 0:
-        return settings
-    r_eff = np.asarray(checks.relative_efficiencies(settings.r_eff, sample.population))
-    return replace(settings, r_eff=r_eff[sample.positions])
+    if sample is not None and np.ndim(settings.r_eff):
+        r_eff = np.asarray(checks.relative_efficiencies(settings.r_eff, sample.population))
+        settings = replace(settings, r_eff=r_eff[sample.positions])
+    if sample is not None and settings.observation_weights is not None:
+        settings = replace(settings, observation_weights=np.asarray(settings.observation_weights)[sample.positions])
+    return settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,30 +124,8 @@ def _probe(entry: ScoredChain) -> Probe:
     return Probe(entry.chain.whole_log_lik, (1 << (min(entry.length, entry.chain.draws).bit_length() - 1)) - 1)
 
 
-def _ess_noise(entry: ScoredChain) -> float:
-    """By what share the ESS may differ between two sets of observations. It is a median over eight sums of each."""
-    if entry.is_stuck or entry.repeats or not entry.is_markov:
-        return 0.0
-    sums = entry.main_trace.sums
-    each = np.nan_to_num(diagnostics.bulk_ess((sums - sums.mean(axis=0)).T), nan=1.0)
-    # The factor, Student's over the normal quantile, allows for a spread that is taken from eight values.
-    return float(1.2 * math.sqrt(math.pi / len(each)) * each.std(ddof=1) / entry.ess)
-
-
-def _share_errors(entries: Sequence[ScoredChain], fair: Modes) -> np.ndarray:
-    """Of each scored chain's share of its mode, where that follows the ESS."""
-    errors = np.zeros(len(entries))
-    for members in fair.members:
-        if len(members) > 1 and max(entries[member].ess for member in members) >= RELIABLE_ESS:
-            shares, noise = fair.shares[members], np.array([_ess_noise(entries[member]) for member in members])
-            others = np.maximum(0.0, np.sum((shares * noise) ** 2) - (shares * noise) ** 2)
-            errors[members] = shares * np.sqrt(((1 - shares) * noise) ** 2 + others)
-    return errors
-
-
 def weight_errors(
     subsampling: Subsampling,
-    entries: Sequence[ScoredChain],
     candidates: Candidates,
     fair: Modes | None,
     fitted: np.ndarray,
@@ -161,6 +141,8 @@ def weight_errors(
     pseudo_counts = fair.shrinkage.counts if fair else candidates.pseudo_counts(prior)
     stiffness = pseudo_counts / near**2 + (fair.shrinkage.strength / near if fair else 0.0)
     deviations, bounded = weight_deviations(estimator, ratios, fitted, stiffness)
+    if fair:  # how far they are drawn toward equal weights rests on the sample's total, which is a rough guide
+        deviations, bounded = (np.vstack([one, (fitted - fair.best) / 2]) for one in (deviations, bounded))
     # Row k says how the chains' weights follow from the solver's k-th weight.
     spread = np.array([candidates.spread(fair.spread(unit) if fair else unit) for unit in np.eye(len(fitted))])
     by_mode = np.column_stack([spread[:, mode].sum(axis=1) for mode in modes])
@@ -170,10 +152,4 @@ def weight_errors(
     is_sum = np.count_nonzero(by_mode, axis=0) > 1
     mode_errors = np.hypot(np.linalg.norm(np.where(is_sum, bounded @ by_mode, deviations @ by_mode), axis=0), unseen)
     errors = np.hypot(np.linalg.norm(deviations @ spread, axis=0), unseen * spread.sum(axis=0))
-    if fair:
-        scored = [members[0] for members in candidates.members]
-        of_mode = np.zeros(len(scored))
-        for weight, members in zip(fitted, fair.members, strict=True):
-            of_mode[members] = weight
-        errors[scored] = np.hypot(errors[scored], of_mode * _share_errors([entries[i] for i in scored], fair))
     return np.minimum(errors, _LARGEST_WEIGHT_ERROR), np.minimum(mode_errors, _LARGEST_WEIGHT_ERROR)

@@ -32,6 +32,8 @@ class Block:
     slab_bytes: int
     cache: Cache | None
     small: bool
+    # Where some observations have a weight of zero, the others. Only they enter the sketch.
+    counted: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -63,13 +65,21 @@ class Block:
             summary = summary.absorb(slab, capacity, first_observation=self.observations.start)
         return summary
 
+    def absorb(self, summary: Summary, log_lik: np.ndarray, capacity: int, sketch: np.ndarray) -> Summary:
+        first = self.observations.start
+        if self.counted is None:
+            return summary.absorb(log_lik, capacity, sketch, first)
+        summary = summary.absorb(log_lik, capacity, None, first)
+        self.empty_summary().absorb(np.where(self.counted, log_lik, 0), 1, sketch, first)
+        return summary
+
     def scores(self, summary: Summary) -> np.ndarray | None:
-        """Rows of elpd, Pareto k, Monte Carlo error and lpd; for held-out data, only lpd."""
+        """Rows of elpd, Pareto k, Monte Carlo error, lpd and the moments; held-out data lack the first three."""
         if self.r_eff is None:
-            return summary.lpd()[None]
+            return np.vstack([summary.lpd(), summary.moments])
         assert not isinstance(self.r_eff, str)
         scores = summary.scores(self.r_eff)
-        return None if scores is None else np.vstack([scores, summary.lpd()])
+        return None if scores is None else np.vstack([scores, summary.lpd(), summary.moments])
 
     def exact_scores(self, summary: Summary) -> np.ndarray:
         scores = self.scores(summary)
@@ -83,6 +93,7 @@ class Saved:
     def __init__(self, block: Block) -> None:
         self._cache = block.cache if block.matrix.key else None
         efficiency = "held-out" if block.r_eff is None else digest(np.asarray(block.r_eff, np.float64))
+        efficiency += "" if block.counted is None else f"-{digest(block.counted)}"
         self._folder = f"{block.matrix.key}/{block.observations.start}-{block.observations.stop}-{efficiency}"
         self._fingerprint = block.matrix.fingerprint(block.observations) if self._cache else ""
         self._lineage = block.matrix.lineage
@@ -111,11 +122,11 @@ class Saved:
         arrays = self._load("summary")
         if arrays is None:
             return None
-        sketch, totals, top = arrays
-        return Summary(sketch.shape[2], top, totals), sketch
+        sketch, totals, moments, top = arrays
+        return Summary(sketch.shape[2], top, totals, moments), sketch
 
     def save_summary(self, summary: Summary, sketch: np.ndarray) -> None:
-        self._save("summary", summary.draws, sketch, summary.totals, summary.top)
+        self._save("summary", summary.draws, sketch, summary.totals, summary.moments, summary.top)
 
 
 @dataclass
@@ -175,7 +186,7 @@ def update_block(block: Block, lengths: list[int]) -> Outcome:
             for stop in [*(stop for stop in stops if start < stop < end), end]:
                 sketches.append(empty_sketch(stop - summary.draws))
                 draws = slab[summary.draws - start : stop - start]
-                summary = summary.absorb(draws, capacity, sketches[-1], block.observations.start)
+                summary = block.absorb(summary, draws, capacity, sketches[-1])
                 if stop in stops:
                     scores = score_now()
                     if stop in lengths:
@@ -196,19 +207,20 @@ def rescore_block(block: Block, lengths: list[int], correction: np.ndarray | Non
     """As `update_block`, where an estimate depends on all draws at once, so no summary can serve."""
     total = block.matrix.draws
     log_lik = block.matrix.read(slice(0, total), block.observations)
-    outcome = Outcome(sketch=empty_sketch(total))
+    outcome = Outcome(sketch=(sketch := empty_sketch(total)))
     first = block.observations.start
     try:
-        if block.r_eff is not None and total in lengths:  # one pass gives these scores and the sketch
-            outcome.scores[total] = block_scores(log_lik, block.r_eff, correction, first, block.small, outcome.sketch)
+        if block.r_eff is not None and block.counted is None and total in lengths:  # one pass gives both
+            outcome.scores[total] = block_scores(log_lik, block.r_eff, correction, first, block.small, sketch)
         else:
-            block.empty_summary().absorb(log_lik, 1, outcome.sketch, first)
+            block.absorb(block.empty_summary(), log_lik, 1, sketch)
     except InvalidLogLikelihood as error:
         return Outcome(invalid=error)
     for length in set(lengths) - set(outcome.scores):
         shift = None if correction is None else correction[:length]
         if block.r_eff is None:
-            outcome.scores[length] = logsumexp(log_lik[:length] + psis(shift).log_weights[:, None], axis=0)[None]
+            lpd = logsumexp(log_lik[:length] + psis(shift).log_weights[:, None], axis=0)
+            outcome.scores[length] = np.vstack([lpd, block.empty_summary().absorb(log_lik[:length], 1).moments])
         else:
             outcome.scores[length] = block_scores(log_lik[:length], block.r_eff, shift, first, block.small)
     return outcome

@@ -1,7 +1,7 @@
 """A chain's log-likelihood from draw to draw, and what it tells about the sampling."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,19 @@ import numpy as np
 from ..stats import diagnostics
 from ..stats.absorb import ZERO_DENSITY
 from ..stats.burn_in import burn_in_length
-from ..stats.modes import Profile
 
 # A chain whose `roaming` is above this is no measure of the posterior's width.
 FAR_ROAMING = 4.0
 _LONG_STANDSTILL = 100
 _FINGERPRINT = 20
+# A copy that was rounded, as by a text file, differs by less than this share of a usual step from draw to draw.
+_ROUNDING = 0.05
+
+
+def _late_variance(series: np.ndarray) -> np.ndarray:
+    """Of the later half of each row, which burn-in does not swell. Nor does one wild draw."""
+    late = series[..., series.shape[-1] // 2 :]
+    return np.minimum(late.var(axis=-1), 25 * np.subtract(*np.quantile(late, [0.95, 0.05], axis=-1)) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +29,7 @@ class Trace:
     """Each draw's log-likelihood, summed over eight sets of observations."""
 
     sums: np.ndarray
+    _moments: dict[int, tuple[float, float, float]] = field(default_factory=dict)
 
     @cached_property
     def total(self) -> np.ndarray:
@@ -47,26 +55,33 @@ class Trace:
         return self.sums - self.sums.mean(axis=0)
 
     @cached_property
-    def profile(self) -> Profile:
-        sums = self.sums
-        # A draw with a density of zero holds a stand-in for -inf, which says nothing of how widely the chain moves.
-        if not (possible := self.total > self.total.max() - ZERO_DENSITY / 2).all():
-            sums = sums[:, possible]
-        return Profile.of(np.vstack([sums - sums.mean(axis=0), sums.sum(axis=0)]))
+    def _possible(self) -> np.ndarray:
+        """A draw with a density of zero holds a stand-in for -inf, which says nothing of how widely the chain moves."""
+        return self.total > self.total.max() - ZERO_DENSITY / 2
+
+    def moments(self, draws: int) -> tuple[float, float, float]:
+        """The mean, variance and ESS of the total in these first draws. None depends on the observations' order."""
+        if draws not in self._moments:
+            possible = self._possible[:draws]
+            total = self.total[:draws][possible if possible.any() else slice(None)]
+            ess = np.fmin(diagnostics.bulk_ess(total[:, None]), diagnostics.mean_ess(total[:, None]))[0]
+            variance = min(total.var(), 2 * float(_late_variance(total)))
+            self._moments[draws] = float(total.mean()), float(variance), float(np.nan_to_num(ess, nan=1.0))
+        return self._moments[draws]
 
     @cached_property
     def variance(self) -> float:
         return float(self.sums.var(axis=1).sum())
 
-    @property
+    @cached_property
     def spread(self) -> float:
-        """An estimate of the log-likelihood's variance over draws, summed over observations."""
+        """An estimate of the log-likelihood's variance over the later draws, summed over observations."""
         sets = len(self.sums)
-        return float(self.profile.variances[:sets].sum() * sets / (sets - 1))
+        return float(_late_variance(self._contrasts[:, self._possible]).sum() * sets / (sets - 1))
 
-    @property
+    @cached_property
     def total_variance(self) -> float:
-        return float(self.profile.variances[len(self.sums)])
+        return float(_late_variance(self.total[self._possible]))
 
     @property
     def roaming(self) -> float:
@@ -77,6 +92,12 @@ class Trace:
     def level(self) -> float:
         """The mean total log-likelihood of the later half."""
         return float(self.total[len(self.total) // 2 :].mean())
+
+    @cached_property
+    def usual_step(self) -> float:
+        """The median size of the total's moves from draw to draw."""
+        steps = np.abs(np.diff(self.total))
+        return float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
     @cached_property
     def drift(self) -> tuple[float, float]:
@@ -97,17 +118,23 @@ class Trace:
         return since if (draws > 1 and not since) or draws - since >= max(_LONG_STANDSTILL, draws / 2) else None
 
 
+def _starts_with(whole: np.ndarray, part: np.ndarray, tolerance: float) -> bool:
+    return bool(np.abs(whole[:, : part.shape[1]] - part).max() <= tolerance)
+
+
 def repeats(traces: Mapping[int, Trace]) -> dict[int, int]:
-    """For each chain whose draws are the first or the last draws of another, that other chain."""
+    """For each chain whose draws are the first or the last draws of another, up to rounding, that other chain."""
+    order = sorted(traces, key=lambda chain: -len(traces[chain].total))
+    # The first and the last totals of each chain, so that few pairs need to be compared whole.
+    ends = np.zeros((2, len(order), _FINGERPRINT))
     found: dict[int, int] = {}
-    originals: dict[tuple[int, bytes], list[int]] = {}
-    for chain in sorted(traces, key=lambda chain: -len(traces[chain].total)):
-        ends = {side: traces[chain].total[::side] for side in (1, -1)}
-        keys = [(side, total[:_FINGERPRINT].tobytes()) for side, total in ends.items()]
-        for side, start in keys:
-            for other in originals.get((side, start), ()):
-                if np.array_equal(traces[other].sums[:, ::side][:, : len(ends[side])], traces[chain].sums[:, ::side]):
+    for place, chain in enumerate(order):
+        trace, length = traces[chain], min(len(traces[chain].total), _FINGERPRINT)
+        tolerance = _ROUNDING * trace.usual_step if length == _FINGERPRINT else 0.0
+        for side, totals in zip((1, -1), ends, strict=True):
+            totals[place, :length] = trace.total[::side][:length]
+            near = np.abs(totals[:place, :length] - totals[place, :length]).max(axis=1) <= tolerance
+            for other in (order[at] for at in np.flatnonzero(near) if order[at] not in found):
+                if chain not in found and _starts_with(traces[other].sums[:, ::side], trace.sums[:, ::side], tolerance):
                     found[chain] = other
-        for key in keys if chain not in found else ():
-            originals.setdefault(key, []).append(chain)
     return found

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..stats import checks, rivals, validation
 from ..stats.absorb import ZERO_DENSITY
 from ..stats.solver import Allocate, Densities, Fit, prior_counts, solve
+from .scored_chains import Scoring
 from .traces import Trace
 
 
@@ -70,8 +71,11 @@ def stacking(candidates: Candidates, settings: Settings, start: np.ndarray | Non
     return solve(densities, candidates.pseudo_counts(prior), start), float(prior)
 
 
-def rival_weights(method: str, candidates: Candidates, settings: Settings) -> np.ndarray:
+def rival_weights(method: str, scoring: Scoring, candidates: Candidates, settings: Settings) -> np.ndarray:
     logs = _log_weights(method, candidates, settings)
+    if method == "bma" and not settings.cluster:  # a mode has its probability once, however many chains found it
+        size = {chain: len(mode) for mode in scoring.modes(candidates.allocate) for chain in mode}
+        logs = logs - np.log([size[chain] for (chain,) in candidates.members])
     if not np.isfinite(logs.max()):
         raise MissingInput(f"{method} gives no chain a finite log weight; use stacking, which copes with that")
     return softmax(logs)

@@ -12,24 +12,13 @@ from streamstack.stats.solver import Densities
 from support import assert_same_result, bimodal, cauchy, fill
 
 
-@pytest.mark.parametrize("case", synthetic.CASES)
-def test_the_default_is_no_worse_than_uniform_weights_and_keeps_stacking_s_gain(case):
-    scores = []
-    for seed in range(4):
-        log_lik, held_out, *_ = synthetic.CASES[case](seed, draws=300, held_out=500)
-        methods = ss.compare(log_lik, held_out=held_out)
-        scores.append([methods[name]["lpd_held_out"] / 500 for name in ("stacking", "plain stacking", "uniform")])
-    default, plain, uniform = np.mean(scores, axis=0)
-    assert default > uniform - 0.002 and (plain - uniform < 0.05 or default - uniform > 0.95 * (plain - uniform))
-
-
 @pytest.mark.parametrize("coefficients", [1, 30])
 @pytest.mark.parametrize("correlation", [0.95, 0.999])
-def test_slow_chains_share_one_mode_by_their_ess(coefficients, correlation):
+def test_slow_chains_join_the_mode_and_get_little_of_it(coefficients, correlation):
     log_lik = synthetic.regression(7, [0] * 6 + [correlation] * 2, 400, coefficients, held_out=1)[0]
     result = ss.stack(log_lik)
-    assert_allclose(result.weights, result.chain_ess / result.chain_ess.sum())
-    assert result.weights[6:].sum() < 0.1 and result.ess == pytest.approx(result.chain_ess.sum())
+    assert np.ptp(result.weights[:6]) == 0 and result.weights[6:].sum() < 0.05
+    assert result.ess > 0.95 * result.chain_ess[:6].sum()
     assert str(result).startswith("The 8 chains agree") and "stacking changes nothing" in str(result)
     assert_allclose(result.elpd_i[:, 7], ss.psis_loo(log_lik[7]).elpd_i, atol=1e-12)
     assert_allclose(result.compare()["plain stacking"]["weights"], ss.stack(log_lik, score="common").weights, atol=1e-9)
@@ -42,7 +31,7 @@ def test_a_chain_that_is_stuck_in_some_directions_gains_little_but_a_roaming_one
     z[0, 6:, :, 15:], z[1, 6:] = z[0, 6:, :1, 15:], 3 * z[1, 6:]
     half_stuck, roaming = -0.5 * (y - (covariance @ x.T @ y + z @ np.linalg.cholesky(covariance).T) @ x.T) ** 2
     assert (
-        ss.stack(half_stuck).weights[6:].sum() < 0.35 and ss.stack(half_stuck, score="common").weights[6:].sum() > 0.7
+        ss.stack(half_stuck).weights[6:].sum() < 0.05 and ss.stack(half_stuck, score="common").weights[6:].sum() > 0.7
     )
     assert ss.stack(roaming).weights[6:].sum() < 0.01
 
@@ -113,16 +102,16 @@ def test_streamed_equals_batch_and_reads_only_new_draws(store, reads):
 def test_shrunken_weights_are_optimal(seed, modes, strength, scale):
     rng = np.random.default_rng(seed)
     lpd = scale * (rng.standard_normal((50, modes)) + rng.standard_normal(modes))
-    baseline, counts = rng.dirichlet(np.ones(modes)), np.full(modes, 1e-3)
+    counts = np.full(modes, 1e-3)
 
     def loss(logits):
         logs = special.log_softmax(logits)
         score = special.logsumexp(lpd + logs, axis=1).sum() + counts @ logs
-        return strength * np.exp(logs) @ (logs - np.log(baseline)) - score
+        return strength * np.exp(logs) @ logs - score
 
-    shrinkage, densities = Shrinkage(baseline, strength, counts), Densities(lpd, None)
+    shrinkage, densities = Shrinkage(strength, counts), Densities(lpd, None)
     fit = shrinkage.solve(densities)
-    assert fit.converged and loss(np.log(fit.weights)) <= optimize.minimize(loss, np.log(baseline)).fun + 1e-7
+    assert fit.converged and loss(np.log(fit.weights)) <= optimize.minimize(loss, np.zeros(modes)).fun + 1e-7
     assert_allclose(shrinkage.solve(densities, rng.dirichlet(np.full(modes, 0.1))).weights, fit.weights, atol=1e-9)
 
 

@@ -42,14 +42,3 @@ def cauchy_mixture(seed, chains=8, draws=500, held_out=4000):
         paths.append(np.interp(levels, (np.cumsum(mass) - mass / 2) / mass.sum(), grid))
         means.append(mass @ grid / mass.sum())
     return [cauchy(y, mu) for mu in paths], [cauchy(new, mu) for mu in paths], paths, np.array(means)
-
-
-CASES = {
-    "well-mixed chains": lambda seed, **sizes: regression(seed, [0.3] * 8, **sizes),
-    "2 slow chains of 8": lambda seed, **sizes: regression(seed, [0] * 6 + [0.99] * 2, **sizes),
-    "6 slow chains of 8": lambda seed, **sizes: regression(seed, [0] * 2 + [0.99] * 3 + [0.999] * 3, **sizes),
-    "2 stuck chains of 8": lambda seed, **sizes: regression(seed, [0] * 6 + [1] * 2, **sizes),
-    "6 stuck chains of 8": lambda seed, **sizes: regression(seed, [0] * 2 + [1] * 6, **sizes),
-    "unequal lengths": lambda seed, draws=1000, **sizes: regression(seed, [0.9] * 8, [draws] * 6 + [60] * 2, **sizes),
-    "the Cauchy mixture": cauchy_mixture,
-}

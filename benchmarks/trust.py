@@ -1,0 +1,158 @@
+"""A battery of problems that judges the default weights, on data that no weights have seen.
+
+python benchmarks/trust.py weights [--seeds 40] [--first-seed 1000] [--data FOLDER] [--keep FOLDER]
+python benchmarks/trust.py invariance
+
+Without the folder of public data, the real samplers' rows do not run. `--keep` saves those samplers' draws. Seeds
+below 1,000 were used for tuning.
+"""
+
+import argparse
+import functools
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path[1:1] = [str(Path(__file__).parent.parent / folder) for folder in ("examples", "examples/paper")]
+
+import numpy as np
+from scipy.special import logsumexp
+
+import families
+import real_samplers
+import streamstack as ss
+from timing import verdict
+
+SEVERAL_MODES = ("aliased periods", "the Cauchy mixture", "change points", "a mixture with too few components")
+
+
+def predictions(log_lik):
+    """Each new observation's log density under one chain."""
+    return logsumexp(np.float64(log_lik), axis=0) - np.log(len(log_lik))
+
+
+def held_out_of(problem, chains):
+    """(observation, chain) scores of new data, from evenly spaced draws."""
+    kept = max(10, min(200, 4000 // len(chains)))
+    return np.column_stack([predictions(problem.held_out(one[:: max(1, len(one) // kept)])) for one in chains])
+
+
+def score(held_out, weights):
+    return logsumexp(held_out, b=weights, axis=1).mean()
+
+
+def _judged(log_lik, held_out, idle=()):
+    result, count = ss.stack(log_lik), len(log_lik)
+    plain = result.compare()["plain stacking"]["weights"]
+    far = result.elpd_loo < np.nanmax(result.elpd_loo) - 25
+    return {
+        "default": score(held_out, result.weights),
+        "plain": score(held_out, plain),
+        "equal": score(held_out, np.full(count, 1 / count)),
+        "one mode": len(result.modes) == 1,
+        "idle": result.weights[list(idle)].sum(),
+        "far": result.weights[far].sum() - plain[far].sum(),
+        # Chains of one law and length have one true ESS. The second figure takes each chain's own estimate for true.
+        "ess": 1 / count / np.sum(result.weights**2),
+        "estimated ess": result.ess / result.chain_ess.sum(),
+        "warned": any("plain stacking" in warning for warning in result.warnings),
+    }
+
+
+def weights_of(family, seed):
+    problem, chains = families.finished_run(family, seed)
+    found = _judged([problem.log_lik(one) for one in chains], held_out_of(problem, chains), problem.idle)
+    mixes = len(problem.truths) == 1 and problem.healthy and family != "stored burn-in"
+    return found | {"mixes": mixes, "even": mixes and not problem.lengths, "has idle": bool(problem.idle)}
+
+
+def _real_weights_of(name, data, keep, seed):
+    log_lik, held_out = real_samplers.real_chains(name, data, keep, seed)
+    found = _judged(log_lik, np.column_stack([predictions(one) for one in held_out]))
+    return found | {"mixes": False, "even": False, "has idle": False}
+
+
+def table_of(pool, function, seeds):
+    rows = list(pool.map(function, seeds))
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def weights(pool, seeds, arguments):
+    runs = {name: (functools.partial(weights_of, name), seeds) for name in arguments.families}
+    for name in real_samplers.REAL if arguments.data else ():
+        runs[name] = functools.partial(_real_weights_of, name, arguments.data, arguments.keep), seeds[:3]
+    tables = {}
+    print("| Family | Default | Plain stacking | Equal weights | One mode | Idle chains' weight: mean, largest |")
+    for name, (function, own) in runs.items():
+        table = tables[name] = table_of(pool, function, own)
+        scores = " | ".join(f"{table[method].mean():.4f}" for method in ("default", "plain", "equal"))
+        idle = f"{table['idle'].mean():.3f}, {table['idle'].max():.3f}" * bool(table["has idle"].any())
+        print(f"| {name} | {scores} | {table['one mode'].mean():.0%} | {idle} |", flush=True)
+    losses = [max(t["plain"].mean(), t["equal"].mean()) - t["default"].mean() for t in tables.values()]
+    verdict("largest loss of a family against the better rival", max(losses), at_most=0.005)
+    every = {key: np.concatenate([table[key] for table in tables.values()]) for key in table}
+    synthetic = [name for name in tables if name in families.FAMILIES]
+    verdict("most extra weight on far modes", max(tables[name]["far"].max() for name in synthetic), at_most=0.02)
+    verdict("largest weight of slow or stuck chains", every["idle"].max(), at_most=0.05)
+    if not every["even"].any():
+        return
+    verdict("one mode reported as one", every["one mode"][every["mixes"]].mean(), at_least=0.99)
+    verdict("least share of their ESS that chains which mix keep", every["ess"][every["even"]].min(), at_least=0.95)
+    print(f"  By each chain's own noisy ESS, they keep {every['estimated ess'][every['even']].mean():.1%} on average.")
+    print(f"  {every['warned'].mean():.1%} of runs warn that the weights give up more than error explains.")
+
+
+def _invariance_of(family, seed):
+    problem, chains = families.finished_run(family, seed)
+    rng, log_lik = np.random.default_rng(seed), [problem.log_lik(one) for one in chains]
+    found, rows = ss.stack(log_lik).weights, log_lik[0].shape[1]
+    order, counts = rng.permutation(rows), np.repeat([0, 1], [20, rows])
+    padded = [np.hstack([rng.normal(-5, 2, 20) + rng.normal(0, 1, (len(one), 20)), one]) for one in log_lik]
+    return {
+        "order": abs(ss.stack([one[:, order] for one in log_lik]).weights - found).max(),
+        "zero": abs(ss.stack(padded, observation_weights=counts).weights - found).max(),
+    }
+
+
+def _moved_by_chains(family, seed):
+    """How far the first mode's weight moves as it goes from 1 chain of 12 to 11, with long chains."""
+    problem, rng = families.problem_of(family, seed)
+    if len(problem.truths) < 2:
+        return {"moved": 0.0}
+    pair = rng.permutation(len(problem.truths))[:2]
+    first, second = ([problem.log_lik(problem.chain(rng, mode, 0, 4000)) for _ in range(11)] for mode in pair)
+    return {
+        "moved": np.ptp([ss.stack(first[:count] + second[: 12 - count]).weights[:count].sum() for count in (1, 6, 11)])
+    }
+
+
+def invariance(pool, seeds, arguments):
+    tables = [table_of(pool, functools.partial(_invariance_of, name), seeds[:3]) for name in arguments.families]
+    verdict("largest move from the observations' order", max(t["order"].max() for t in tables), at_most=0.005)
+    verdict("largest move from observations of weight zero", max(t["zero"].max() for t in tables), at_most=1e-9)
+    for name in (*SEVERAL_MODES, "the Gaussian process", "an ODE with bad local modes"):
+        moved = table_of(pool, functools.partial(_moved_by_chains, name), seeds)["moved"]
+        verdict(f"largest move from the chains' spread over modes, {name}", moved.max(), at_most=0.03)
+        print(f"       the mean is {moved.mean():.3f}, and {np.sum(moved > 0.03)} of {len(moved)} are above 0.03")
+
+
+def main():
+    parts = {"weights": weights, "invariance": invariance}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--families", nargs="+", choices=families.FAMILIES, default=families.FAMILIES)
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--data")
+    parser.add_argument("--keep")
+    arguments = parser.parse_args()
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for part in arguments.parts:
+            parts[part](pool, range(arguments.first_seed, arguments.first_seed + arguments.seeds), arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""Which scored chains sample the same mode."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..stats import modes
+from ..stats.solver import Allocate
+from .block_scores import Scores, columns
+from .scored_chain import ScoredChain
+
+
+class Grouping:
+    """Chains are named by their position in `entries`. Each of the `groups` starts with its best-sampled chain."""
+
+    def __init__(self, entries: Sequence[ScoredChain], allocate: Allocate, only_markov: bool) -> None:
+        by_training = all(entry.loo for entry in entries)
+        scores: list[Scores] = [one for entry in entries if (one := entry.loo if by_training else entry.held_out)]
+        traces = [entry.main_trace if by_training else entry.held_out_trace for entry in entries]
+        level, variance, ess = np.array([t.moments(e.length) for t, e in zip(traces, entries, strict=True) if t]).T
+        ess *= [not (entry.is_stuck or entry.repeats) for entry in entries]
+        spread, trend = np.array([[one.spread, one.trend] for one in scores]).T
+        self.sampling = modes.Sampling(spread, trend, level, variance, ess)
+        self.distances = modes.squared_distances(columns(scores, -1, allocate))
+
+        at = {entry.chain.name: position for position, entry in enumerate(entries)}
+        originals = {position: at[entry.repeats] for position, entry in enumerate(entries) if entry.repeats in at}
+        apart = [position for position, entry in enumerate(entries) if only_markov and not entry.is_markov]
+        among = sorted(set(range(len(entries))).difference(originals, apart))
+        groups = modes.group(self.distances, self.sampling, among) + [[position] for position in apart]
+        group_of = {position: group for group in groups for position in group}
+        for copy, original in originals.items():
+            group_of[original].append(copy)
+        self.groups = sorted(groups, key=min)
