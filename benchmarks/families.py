@@ -182,6 +182,12 @@ def many_poor_modes(rng):
     return replace(_pooled(rng, pools, log_lik, rows, widths), chains=between(rng, 12, 60))
 
 
+def period_search(rng):
+    """So many poor modes that the first chains are likely to miss the true one."""
+    pools, widths, log_lik, rows = _sinusoid(rng, np.arange(0.02, 1, 5e-5))
+    return _pooled(rng, pools, log_lik, rows, widths)
+
+
 def change_points(rng):
     """A series with two or three changes of level, and a model with one."""
     rows = between(rng, 60, 250)

@@ -24,7 +24,9 @@ import streamstack as ss
 from speed import regression
 from streamstack.chains.settings import Settings
 from streamstack.monitor import rule
-from streamstack.monitor.situation import ChainState, Situation
+from streamstack.monitor.figures import Figures
+from streamstack.monitor.state import Evidence, State
+from streamstack.monitor.stragglers import ChainState
 from streamstack.updater.store_updater import StoreUpdater
 from streamstack_storage.store import files_of
 from timing import best_times, verdict
@@ -94,11 +96,11 @@ def _many_chains(path, count, apart):
 def _decision_seconds(store):
     """The weights and the rule, once the chains are scored."""
     policy, updater, snapshot = ss.Policy(max_chains=2000), StoreUpdater(store, Settings()), files_of(store).snapshot()
-    states = [ChainState(chain.record.name, chain.record.draws, True) for chain in snapshot]
-    situation, floors = Situation(states, rule.opening(policy, False, 50)), itertools.count(50)
+    chains = tuple(ChainState(chain.record.name, chain.record.draws, True) for chain in snapshot)
+    state, floors = State.opening(policy, 50, 0.0), itertools.count(50)
 
     def decide():  # a new floor keeps the updater from returning its last stack
-        rule.decide(updater.update(snapshot, next(floors), earlier=True), policy, situation, 50)
+        rule.step(state, Evidence(chains, Figures(updater.update(snapshot, next(floors), earlier=True), policy)), 0.0)
 
     return best_times({"decision": decide}, 4)["decision"]
 

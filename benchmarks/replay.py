@@ -1,4 +1,4 @@
-"""Managed runs of quick synthetic chains, through the real store, updater and monitor, in one process."""
+"""Managed runs of quick synthetic chains in one process: through the real store and loop, or by the rule alone."""
 
 import os
 import tempfile
@@ -7,9 +7,18 @@ import numpy as np
 from scipy.signal import lfilter
 
 import streamstack as ss
-from streamstack.chains.settings import Settings
+from streamstack.chains.chain import Chain
+from streamstack.chains.matrices import ArrayMatrix
+from streamstack.chains.parameters import Values
+from streamstack.chains.settings import DEFAULT_MIN_DRAWS, Settings
+from streamstack.monitor import rule, wording
+from streamstack.monitor.figures import Figures
 from streamstack.monitor.loop import MonitorLoop
 from streamstack.monitor.source import ChainSource
+from streamstack.monitor.state import Evidence, State
+from streamstack.monitor.stragglers import ChainState
+from streamstack.result.result import Result
+from streamstack.updater.stacker import Stacker
 
 LONGEST = 4000
 
@@ -70,6 +79,34 @@ def replay_with_summary(new_path, log_lik, policy=None):
             store, policy, _Synthetic(store, new_path, log_lik), None, 1.0, None, Settings(discard="auto")
         ).run()
         return result, np.array([store.read(name, "mu")[-1] for name in result.chains]), result.summary()["mu"]
+
+
+def in_memory(new_chain, policy=None):
+    """The rule alone, on chains in memory. `new_chain(number)` gives a function from a length to that many first draws,
+    as the log-likelihood and a dict of parameters. Returns the result.
+    """
+    state = State.opening(policy or ss.Policy(), DEFAULT_MIN_DRAWS, 0.0, managed=True, paced=True)
+    stacker, makers, chains = Stacker(Settings(discard="auto")), [], {}
+    while True:
+        figures = (
+            Figures(stacker.stack(list(chains.values()), state.orders.floor, earlier=True), state.policy)
+            if chains
+            else None
+        )
+        evidence = Evidence(
+            tuple(ChainState(c.name, c.draws, c.name not in state.orders.stop_chains) for c in chains.values()), figures
+        )
+        state, orders, verdict = rule.step(state, evidence, 0.0)
+        if orders.stop_all:
+            return Result(verdict.figures.stack, wording.decision_of(state))
+        makers += [new_chain(len(makers) + more) for more in range(orders.add_chains)]
+        for number, make in enumerate(makers):
+            name = f"chain-{number}"
+            if name not in orders.stop_chains and (name not in chains or chains[name].draws < orders.target):
+                log_lik, params = make(orders.target)
+                values = {key: Values.of(value) for key, value in params.items()}
+                chains[name] = Chain(name, len(log_lik), ArrayMatrix(log_lik), None, values, state="running")
+                chains[name].log_lik.key = name  # so that a chain which has not grown is not scored again
 
 
 def modes(seed, chances, policy=None):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from streamstack_storage.store import files_of
 
 from ..chains.settings import Settings
-from ..monitor.stored_decisions import cuts_for, decision_about, history, scoring_floor
+from ..monitor.verdicts import cuts_for, result_of, scoring_floor
 from ..readers import load
 from ..result.result import Result
 from ..text.compiling import announce_compilation
@@ -121,10 +121,10 @@ def _stack(source: Any, settings: Settings, params: Any, client: Any) -> Result:
     chains, settings = load.load_run(source, settings, params)
     store = load.store_in(source)
     if store is None:
-        return Result(Stacker(settings, client).stack(chains))
+        return result_of(Stacker(settings, client).stack(chains))
     stacker = Stacker(settings, client, Cache(files_of(store).backend, writable=False))
     found = stacker.stack(chains, scoring_floor(store, settings), cuts=cuts_for(store, settings))
-    return Result(found, decision_about(found, store), history(store))
+    return result_of(found, store, with_history=True)
 
 
 @suggests_options

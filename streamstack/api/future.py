@@ -12,7 +12,7 @@ from streamstack_storage.store import files_of
 from ..chains.chain import Chain
 from ..chains.settings import Settings
 from ..errors import InputError
-from ..monitor.stored_decisions import cuts_for, decision_about, scoring_floor
+from ..monitor.verdicts import cuts_for, result_of, scoring_floor
 from ..readers import load
 from ..readers.missing_values import without_missing_observations
 from ..readers.refits import Refitter
@@ -121,7 +121,7 @@ def leave_future_out(
         )
     refitter = None if refit is None else Refitter(refit, settings, len(present), positions)
     stack = with_future_weights(stack, Plan(steps, origin, positions, refitter), client)
-    return Result(stack, decision_about(stack, store) if store else None)
+    return result_of(stack, store)
 
 
 def _refuse_other_draws(chains: Sequence[Chain]) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from streamstack_storage.store import Store, as_store, files_of
 
 from ..chains.settings import Settings
-from ..monitor.stored_decisions import cuts_for, decision_about, scoring_floor
+from ..monitor.verdicts import cuts_for, result_of, scoring_floor
 from ..result.result import Result, stack_of
 from ..updater.store_updater import StoreUpdater
 from .options import settings_in, suggests_options
@@ -61,13 +61,13 @@ class Updater:
     ) -> None:
         self._store, self._settings = as_store(store), settings_in(locals())
         self._updater = StoreUpdater(self._store, self._settings, client)
-        self._last: Result | None = None
+        self._last: tuple[Result, object] | None = None
 
     def update(self) -> Result:
         """The result on all committed draws."""
         floor, cuts = scoring_floor(self._store, self._settings), cuts_for(self._store, self._settings)
         stack = self._updater.update(files_of(self._store).snapshot(), floor, cuts=cuts)
-        decision = decision_about(stack, self._store)
-        if self._last is None or stack_of(self._last) is not stack or self._last.decision != decision:
-            self._last = Result(stack, decision)
-        return self._last
+        decision = files_of(self._store).standing_decision()
+        if self._last is None or stack_of(self._last[0]) is not stack or self._last[1] != decision:
+            self._last = result_of(stack, self._store), decision
+        return self._last[0]

@@ -1,7 +1,7 @@
 """A chain as the updater sees it, whatever it was read from."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,6 +44,12 @@ class Chain:
     # Under `subsample`, `log_lik` holds only the observations at these positions of `whole_log_lik`.
     sample: np.ndarray | None = None
     whole_log_lik: Matrix | None = None
+    # Why its draws cannot be stacked with the others'.
+    fault: str | None = None
+
+    @property
+    def is_present(self) -> bool:
+        return self.draws > 0 and self.state != "replaced" and not self.fault
 
     def with_all_observations(self) -> "Chain":
         return (
@@ -120,7 +126,7 @@ def _chosen_matrix(chain: Chain, stream: str, choice: Any) -> Matrix | None:
 
 def prepared(chain: Chain, settings: Settings, groups: Groups | None, discard: int) -> Chain:
     """The chain as the options ask to see it."""
-    if not chain.draws:
+    if not chain.draws or chain.fault:
         return chain
     if chain.record and settings.axes is not None:
         raise InputError("axes (--axes) is for arrays; a store knows the order of its own axes")
@@ -140,20 +146,39 @@ def prepared(chain: Chain, settings: Settings, groups: Groups | None, discard: i
     return chain if chain.kind == "point" else chain.window(discard, chain.draws)
 
 
+_OBSERVATIONS: dict[str, Callable[[Chain], Any]] = {
+    "observations": lambda chain: chain.log_lik and chain.log_lik.observations,
+    "held-out observations": lambda chain: chain.held_out and chain.held_out.observations,
+    "": lambda chain: chain.record and chain.record.notes.get("observations"),  # their names
+}
+
+
+class DifferentObservations(InputError):
+    """Some chains were fitted to other data than the rest."""
+
+
+def _odd_ones(chains: Sequence[Chain]) -> Iterator[tuple[str, str, int]]:
+    """Each chain that differs from most in its observations, with the complaint, and how many chains agree."""
+    for noun, of in _OBSERVATIONS.items():
+        found = {chain.name: value for chain in chains if (value := of(chain))}
+        for usual, count in Counter(map(str, found.values())).most_common(1):
+            peer = next(name for name in found if str(found[name]) == usual)
+            for name in (name for name in found if str(found[name]) != usual):
+                what = (
+                    f"has {found[name]} {noun} but {peer} has {usual}"
+                    if noun
+                    else f"and {peer} name different observations"
+                )
+                yield name, f"{name} {what}; were both fitted to the same data?", count
+
+
+def with_odd_ones_aside(chains: Sequence[Chain]) -> list[Chain]:
+    """A store's chains cannot be left out by hand as files can, so those that a majority contradicts are set aside."""
+    stored = [chain for chain in chains if chain.record and (chain.is_present or chain.state == "running")]
+    odd = {name: why for name, why, count in _odd_ones([c for c in stored if c.is_present]) if 2 * count > len(stored)}
+    return [replace(chain, fault=odd[chain.name]) if chain.name in odd else chain for chain in chains]
+
+
 def check_same_observations(chains: Sequence[Chain]) -> None:
-    for stream, noun in (("log_lik", "observations"), ("held_out", "held-out observations")):
-        sizes = {chain.name: matrix.observations for chain in chains if (matrix := getattr(chain, stream))}
-        if len(set(sizes.values())) > 1:
-            usual = Counter(sizes.values()).most_common(1)[0][0]
-            odd = next(name for name, size in sizes.items() if size != usual)
-            peer = next(name for name, size in sizes.items() if size == usual)
-            raise InputError(
-                f"{odd} has {sizes[odd]} {noun} but {peer} has {usual}; were both fitted to the same data?"
-            )
-    names = {chain.name: chain.record.notes.get("observations") for chain in chains if chain.record}
-    named = [(name, label) for name, label in names.items() if label]
-    for name, label in named[1:]:
-        if label != named[0][1]:
-            raise InputError(
-                f"{name} and {named[0][0]} name different observations; were both fitted to the same data?"
-            )
+    for _, complaint, _ in _odd_ones(chains):
+        raise DifferentObservations(complaint)

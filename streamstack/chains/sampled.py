@@ -38,7 +38,7 @@ def sampled(chains: list[Chain], positions: np.ndarray) -> list[Chain]:
     tag = f"sample{digest(positions)}"
     return [
         replace(chain, log_lik=Sampled(chain.log_lik, positions, tag), whole_log_lik=chain.log_lik, sample=positions)
-        if chain.log_lik and chain.draws and chain.state != "replaced"
+        if chain.log_lik and chain.is_present
         else chain
         for chain in chains
     ]

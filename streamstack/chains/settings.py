@@ -104,6 +104,8 @@ class Settings:
         checks.whole_number(self.seed, "seed", 0)
         if not (isinstance(self.r_eff, str) and self.r_eff == "auto"):
             checks.relative_efficiencies(self.r_eff, np.size(self.r_eff))
+        elif self.cluster:
+            raise InputError('cluster=True cannot pool chains with r_eff="auto"; give r_eff as numbers')
         for name in ("log_lik", "held_out"):
             if callable(getattr(self, name)):
                 raise InputError(f"wrap the function with its size: {name}=ss.OnDemand(function, observations)")

@@ -107,4 +107,4 @@ def demo(arguments: Namespace) -> int:
         "(higher is better):\n"
     )
     print(Table("weights", rows, dict.fromkeys(rows["stacking"], ".3f")))
-    return 130 if result.decision and result.decision.status == "interrupted" else 0
+    return 130 if result.decision.status == "interrupted" else 0

@@ -13,7 +13,7 @@ from ..chains.settings import Settings
 from ..monitor.loop import MonitorLoop, Update
 from ..monitor.source import ChainSource
 from ..report.files import check_destination
-from ..report.terminal import LiveView
+from ..report.terminal import Fallible, LiveView
 from ..result.result import Result
 from ..text.plain import print_json
 from .options import client_from, options_from, policy_from
@@ -25,7 +25,7 @@ class _Output:
     def __init__(self, arguments: Namespace) -> None:
         self._json, self._report = arguments.json, arguments.report
         self.view = LiveView(sys.stdout)
-        self._report_due = 0.0
+        self._report_due, self._reporting = 0.0, Fallible("writing the report")
         self._printed: object = None
         if self._report:
             from ..report.page import check_report_path
@@ -39,7 +39,10 @@ class _Output:
         elif update.result:
             self._print_json(update.result, self.view.rates(update.records))
         if update.result and time.monotonic() >= self._report_due:
-            self._write_report(update.result, refresh=True)
+            began = time.monotonic()
+            with self._reporting:
+                self._write_report(update.result, refresh=True)
+            self._report_due = time.monotonic() + max(_REPORT_SECONDS, 10 * (time.monotonic() - began))
 
     def _print_json(self, result: Result, rates: dict[str, float]) -> None:
         document = result.to_dict()
@@ -54,9 +57,7 @@ class _Output:
         if self._report:
             from ..report.page import write_report
 
-            began = time.monotonic()
             write_report(result, self._report, refresh=refresh)
-            self._report_due = time.monotonic() + max(_REPORT_SECONDS, 10 * (time.monotonic() - began))
 
     def end(self, result: Result) -> int:
         if self._json:
@@ -64,7 +65,7 @@ class _Output:
         else:
             print(result)
         self._write_report(result, refresh=False)
-        return 130 if result.decision and result.decision.status == "interrupted" else 0
+        return 130 if result.decision.status == "interrupted" else 0
 
 
 def _settings(arguments: Namespace) -> Settings:

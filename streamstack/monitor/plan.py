@@ -2,36 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from ..result.decision import Decision
-from ..text.plain import listed
 from ..updater.ladder import rung_at_most
-from .evidence import Evidence
+from . import findings
+from .figures import Figures
 from .policy import Policy
-from .situation import Situation
+from .state import Orders, State, first_target
+from .stragglers import ChainState
 
-# Hopeless chains are stopped at the first look. Nothing else is made of so few draws.
-FIRST_LOOK, INFORMED = 50, 100
 # Past this many chains, a hopeless one is replaced only while few good ones are left.
 _CHAINS_WHEN_MANY_FAIL, _FEW_GOOD_CHAINS = 24, 4
-_AS_REPLACEMENTS = "they replace chains that are stuck, or predict clearly worse than the rest"
 
 
-@dataclass(frozen=True)
-class MoreDraws:
-    reason: str
-    # A guess at how many times their present length the chains need.
-    growth: float
-
-
-def first_target(policy: Policy, floor: int) -> int:
-    """How far a new chain draws before its first look."""
-    target = max(floor, min(FIRST_LOOK, policy.min_draws))
-    return min(target, policy.max_draws or target)
-
-
-def _start(count: int, why: str) -> str:
-    return f"Start {count} more chain{'s' * (count > 1)}: {why}."
+def with_stops(orders: Orders, *names: str) -> Orders:
+    return replace(orders, stop_chains=tuple(dict.fromkeys([*orders.stop_chains, *names])))
 
 
 def _next_target(target: int, policy: Policy) -> int:
@@ -40,118 +25,118 @@ def _next_target(target: int, policy: Policy) -> int:
 
 
 @dataclass(frozen=True)
-class Shortfall:
-    """The answers to the two questions: why more draws are needed, and why more chains. None for no need."""
-
-    draws: MoreDraws | None
-    chains: str | None
-    chain_count: int
-    # A chain that the stack cannot spare has stopped growing, so more draws in the others would not be scored.
-    held_back: bool
-    # Scores on very few draws, or of chains in their burn-in, say little about which chains matter.
-    informed: bool
-    # The predictions have settled, and only the parameters that the policy names need the draws.
-    for_parameters: bool
-
-
 class Plan:
-    """What can be done about a shortfall, with these chains and budgets."""
+    """What can be done about these needs, with these chains and budgets."""
 
-    def __init__(
-        self, decision: Decision, shortfall: Shortfall, evidence: Evidence, policy: Policy, situation: Situation
-    ) -> None:
-        self._decision, self._shortfall, self._evidence = decision, shortfall, evidence
-        self._policy, self._situation = policy, situation
-        self._most_draws = policy.max_draws or math.inf
-        awaited, scored = situation.awaited(), set(evidence.names)
-        self._scored = [chain for chain in situation.chains if chain.name in scored]
-        self._coming = [chain for chain in awaited if chain.name not in scored]
-        self._growing = [chain for chain in awaited if chain.name in scored and chain.draws < self._most_draws]
-        self._room = max(0, policy.max_chains - len(situation.chains))
-        self._add = min(max(0, shortfall.chain_count - len(self._coming)), self._room)
+    state: State
+    chains: tuple[ChainState, ...]
+    figures: Figures
+    draws_need: findings.DrawsNeed | None = None
+    chains_need: findings.ChainsNeed | None = None
+
+    @cached_property
+    def _most_draws(self) -> float:
+        return self.state.policy.max_draws or math.inf
+
+    @cached_property
+    def _scored(self) -> dict[str, ChainState]:
+        names = set(self.figures.names)
+        return {chain.name: chain for chain in self.chains if chain.name in names}
+
+    @cached_property
+    def coming(self) -> list[ChainState]:
+        return [chain for chain in self.state.awaited(self.chains) if chain.name not in self._scored]
+
+    @cached_property
+    def _growing(self) -> list[ChainState]:
+        return [c for c in self.state.awaited(self.chains) if c.name in self._scored and c.draws < self._most_draws]
+
+    @property
+    def _room(self) -> int:
+        return max(0, self.state.policy.max_chains - len(self.chains))
+
+    @property
+    def _to_add(self) -> int:
+        return min(max(0, self.chains_need.count - len(self.coming)), self._room) if self.chains_need else 0
+
+    @property
+    def _is_held_back(self) -> bool:
+        return isinstance(self.chains_need, findings.FellBehind)
 
     def _draws_can_help(self) -> bool:
-        if not self._shortfall.held_back:
-            return bool(self._shortfall.draws and self._growing)
-        # A slow chain that alone holds a mode is the one straggler worth waiting for.
-        return any(c.live and c.late and c.name not in self._decision.stop_chains for c in self._scored)
+        if not self._is_held_back:
+            return bool(self.draws_need and self._growing)
+        # A slow chain that alone holds a mode is the one straggler worth waiting for, unless it hangs.
+        slow = self.state.late.difference(self.state.orders.stop_chains, self.state.hung)
+        return any(chain.live and chain.name in slow for chain in self._scored.values())
 
-    def ending(self) -> tuple[str, str] | None:
-        """The status, if the run is over, and the reason why it has not converged."""
-        shortfall, policy = self._shortfall, self._policy
-        if self._coming or self._draws_can_help():  # a chain that is slow to warm up may be in another mode
+    def ending(self) -> str | None:
+        """The status, if the run is over."""
+        if self.coming or self._draws_can_help():  # a chain that is slow to warm up may be in another mode
             return None
-        if not shortfall.chains and (shortfall.for_parameters or not shortfall.draws):
-            return "converged", ""
-        why = shortfall.draws and shortfall.draws.reason
-        if why and not shortfall.held_back and max(chain.draws for chain in self._scored) >= self._most_draws:
-            return "out_of_draws", f"Not converged: the budget of {policy.max_draws} draws a chain ran out while {why}."
-        if self._add:
+        if not self.chains_need and isinstance(self.draws_need, findings.ImpreciseParameters | None):
+            return "converged"
+        if (
+            self.draws_need
+            and not self._is_held_back
+            and max(c.draws for c in self._scored.values()) >= self._most_draws
+        ):
+            return "out_of_draws"
+        if self._to_add:
             return None
-        if shortfall.chains:
-            budget = f"the budget of {policy.max_chains} chains"
-            return "out_of_chains", f"Not converged: {budget} ran out while {shortfall.chains}."
-        return "ended", f"Not converged: the chains ended while {why}. Run them longer."
+        return "out_of_chains" if self.chains_need else "ended"
 
-    def _chains_to_stop(self) -> list[str]:
-        live, scored = [chain for chain in self._situation.chains if chain.live], set(self._evidence.names)
-        stops = [] if self._situation.paced else [chain for chain in live if chain.draws >= self._most_draws]
-        if self._situation.managed:
-            stops += [chain for chain in live if chain.late and chain.name not in scored]
-        elif not self._shortfall.draws:
-            stops += [chain for chain in live if chain.name in scored]  # they have done their part
+    def _done(self) -> list[str]:
+        live = [chain for chain in self.chains if chain.live]
+        stops = [] if self.state.paced else [chain for chain in live if chain.draws >= self._most_draws]
+        if self.state.managed:
+            stops += [chain for chain in live if chain.name in self.state.late and chain.name not in self._scored]
+            stops += [chain for chain in live if chain.name in self.state.hung]
+        elif not self.draws_need:
+            stops += [chain for chain in live if chain.name in self._scored]  # they have done their part
         return [chain.name for chain in stops]
 
-    def _retired(self) -> tuple[list[str], int]:
+    def _retired(self, useless: list[str]) -> tuple[list[str], int]:
         """The chains that are not worth more draws, and how many more to start for them."""
-        growing, shortfall = {chain.name for chain in self._growing}, self._shortfall
-        idle = [e.chain.name for e in self._evidence.entries if (e.is_stuck or e.repeats) and e.chain.name in growing]
-        useless = self._evidence.useless(only_hopeless=not shortfall.informed) if shortfall.draws else []
+        growing = {chain.name for chain in self._growing}
+        idle = [name for name in self.figures.idle if name in growing]
         useless = [name for name in useless if name in growing and name not in idle]
         wanted = max(
-            _CHAINS_WHEN_MANY_FAIL - len(self._situation.chains),
-            _FEW_GOOD_CHAINS - (len(growing) - len(idle) - len(useless)),
+            _CHAINS_WHEN_MANY_FAIL - len(self.chains), _FEW_GOOD_CHAINS - (len(growing) - len(idle) - len(useless))
         )
         # Stuck chains and copies do not count as scored, so some may have been asked for already.
-        return idle + useless, max(0, min(len(useless) + max(0, len(idle) - self._add), wanted))
+        return idle + useless, max(0, min(len(useless) + max(0, len(idle) - self._to_add), wanted))
 
-    def _draws_left(self, retired: list[str], add: int) -> int:
-        lengths = [chain.draws for chain in (*self._growing, *self._coming) if chain.name not in retired] + [0] * add
-        growth = self._shortfall.draws.growth if self._shortfall.draws else 1
-        needed = min(growth * min(chain.draws for chain in self._growing or self._scored), self._most_draws)
-        return round(sum(max(0, needed - length) for length in lengths))
-
-    def orders(self) -> Decision:
-        shortfall, decision = self._shortfall, self._decision
-        retired, replacements = self._retired()
-        add = min(self._room, self._add + replacements)
-        target = decision.target_draws
-        if target and not shortfall.held_back and self._draws_can_help():
-            target = _next_target(target, self._policy)
-        waiting = shortfall.draws.reason if shortfall.draws else shortfall.chains
-        reasons = [f"Go on: {waiting}." if shortfall.draws else "The scored chains have enough draws."]
-        if add:
-            reasons.append(_start(add, shortfall.chains or _AS_REPLACEMENTS))
-        elif self._coming:
-            reasons.append(f"Waiting for {listed([chain.name for chain in self._coming])}.")
-        return replace(
-            decision,
-            action="add_chains" if add else "continue",
-            status="sampling" if shortfall.draws or not add else "needs_chains",
-            reason=" ".join(reasons),
-            add_chains=add,
-            stop_chains=tuple(dict.fromkeys([*decision.stop_chains, *self._chains_to_stop(), *retired])),
-            target_draws=target and max(target, decision.min_draws_scored or 0),  # or new chains would never count
-            waiting_for=waiting or "some chains have too few draws to be scored",
-            draws_left=self._draws_left(retired, add),
+    def orders(self, informed: bool) -> Orders:
+        """Chains that are added get a first look before any chain draws on."""
+        orders, policy = self.state.orders, self.state.policy
+        retired, replacements = self._retired(
+            self.figures.useless(only_hopeless=not informed) if self.draws_need else []
         )
+        orders = replace(
+            with_stops(orders, *self._done(), *retired), add_chains=min(self._room, self._to_add + replacements)
+        )
+        if orders.target is None:
+            return orders
+        grows = self._draws_can_help() and not self._is_held_back
+        # Below the floor, new chains would never count.
+        target = max(_next_target(orders.target, policy) if grows else orders.target, orders.floor)
+        look = first_target(policy, self.state.first_floor)
+        if orders.add_chains and target > look:
+            return replace(orders, target=look, next_target=target)
+        return replace(orders, target=target)
 
-    def orders_after_first_look(self) -> Decision:
+    def orders_after_first_look(self) -> Orders:
         """Replace the chains that are hopeless. Once there is none to replace, all go on to the target that waits."""
-        decision, (retired, replacements) = self._decision, self._retired()
-        add, reason = min(self._room, replacements), f"Go on: {decision.waiting_for or 'some chains are new'}."
-        decision = replace(decision, stop_chains=tuple(dict.fromkeys([*decision.stop_chains, *retired])))
-        if add:
-            reason = f"{reason} {_start(add, _AS_REPLACEMENTS)}"
-            return replace(decision, action="add_chains", add_chains=add, reason=reason)
-        return replace(decision, reason=reason, target_draws=decision.next_target_draws, next_target_draws=None)
+        retired, replacements = self._retired(self.figures.useless(only_hopeless=True))
+        orders = replace(with_stops(self.state.orders, *retired), add_chains=min(self._room, replacements))
+        return orders if orders.add_chains else replace(orders, target=orders.next_target, next_target=None)
+
+    def draws_left(self, orders: Orders) -> int:
+        """A rough guess, in all chains together. Against movement of any kind it is one doubling."""
+        need, growth = self.draws_need, 2.0 if self.draws_need else 1.0
+        if isinstance(need, findings.TooFewDraws | findings.LowEss | findings.ImpreciseParameters):
+            growth = max(need.excess, self.state.policy.min_ess / self.figures.ess)
+        needed = min(growth * min(chain.draws for chain in self._growing or self._scored.values()), self._most_draws)
+        lengths = [chain.draws for chain in (*self._growing, *self.coming) if chain.name not in orders.stop_chains]
+        return round(sum(max(0, needed - length) for length in lengths + [0] * orders.add_chains))

@@ -1,54 +1,128 @@
-"""Tell, from the clock, which running chains nobody should wait for."""
+"""Tell which running chains nobody should wait for. Times are those at which the monitor saw them gain draws."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from streamstack_storage.chain import Record
 
 _GRACE_SECONDS = 5.0
 _SLOWER = 4.0
+# A chain hangs once it has been silent for this many times its longest earlier silence. Where it has shown no pace
+# yet, or no other chain moves either, it gets this many graces too.
+_SILENCES, _GRACES_IN_DOUBT = 20.0, 120.0
 
 
-def rate(record: Record) -> float | None:
-    """Draws a second since the chain was last opened."""
-    if record.first_draw is None or record.last_draw is None or record.last_draw <= record.first_draw:
-        return None
-    return (record.draws - record.opened_draws - 1) / (record.last_draw - record.first_draw)
+@dataclass(frozen=True)
+class ChainState:
+    name: str
+    draws: int
+    # It may still gain draws. A `queued` chain waits to be continued, which is no fault of its own.
+    live: bool
+    queued: bool = False
+    # How long it took to its first draw, by its own clock.
+    warm_up_seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Track:
+    """When a chain was first seen, first gained draws and last did, each with its length then."""
+
+    start: tuple[float, int]
+    first_gain: tuple[float, int] | None
+    last: tuple[float, int]
+    longest_silence: float = 0.0
+
+    @property
+    def pace(self) -> float | None:
+        """Draws a second. Draws that came all at once, as from a finished file, show none."""
+        if self.first_gain is None or self.last[0] <= self.first_gain[0]:
+            return None
+        return (self.last[1] - self.first_gain[1]) / (self.last[0] - self.first_gain[0])
+
+
+def tracked(
+    tracks: Mapping[str, Track], chains: Sequence[ChainState], round_started: float, now: float
+) -> dict[str, Track]:
+    found = {}
+    for chain in chains:
+        track, seen = tracks.get(chain.name), (now, chain.draws)
+        if track is None or chain.queued:
+            track = Track(seen, None, seen)
+        elif chain.draws > track.last[1]:
+            silence = now - max(track.last[0], round_started) if track.first_gain else 0.0
+            track = replace(
+                track,
+                first_gain=track.first_gain or seen,
+                last=seen,
+                longest_silence=max(track.longest_silence, silence),
+            )
+        found[chain.name] = track
+    return found
+
+
+def _hangs(track: Track, silent: float, others_need: float | None) -> bool:
+    """`others_need` is the time that the chains which do move would be given, if there are any."""
+    if track.first_gain is None and others_need is None:
+        return False
+    graces = 1 if track.first_gain and others_need is not None else _GRACES_IN_DOUBT
+    return silent > graces * _GRACE_SECONDS + (others_need or 0.0) + _SILENCES * track.longest_silence
+
+
+def late_in_round(
+    chains: Sequence[ChainState], tracks: Mapping[str, Track], target: int, round_started: float, now: float
+) -> tuple[set[str], set[str]]:
+    """The paced chains that are slow, and those that hang.
+
+    Once half have reached the target, the rest get a few times as long as those took.
+    """
+    done = [tracks[chain.name] for chain in chains if chain.draws >= target]
+    took = [track.last[0] - track.start[0] for track in done if track.first_gain]
+    behind = {c.name: tracks[c.name] for c in chains if c.draws < target and c.live and not c.queued}
+    usual = (_SLOWER - 1) * statistics.median(took) if took else None
+    hung = {name for name, track in behind.items() if _hangs(track, now - max(track.last[0], round_started), usual)}
+    if usual is None or len(took) < len(behind):
+        return set(), hung
+    return {name for name, t in behind.items() if now - max(t.start[0], round_started) > _GRACE_SECONDS + usual}, hung
+
+
+def late_by_pace(
+    chains: Sequence[ChainState], tracks: Mapping[str, Track], since: float, now: float
+) -> tuple[set[str], set[str]]:
+    """The free-running chains that are slow, and those that hang.
+
+    A slow one is far short of what a usual chain would have drawn in a quarter of its time.
+    """
+    running = {chain.name: tracks[chain.name] for chain in chains if chain.live and not chain.queued}
+    warm_ups = [chain.warm_up_seconds for chain in chains if chain.warm_up_seconds is not None]
+    patience = _GRACE_SECONDS + _SLOWER * statistics.median(warm_ups or [0.0])
+    warming = [name for name, track in running.items() if not track.last[1]]
+    late = set()
+    if len(warming) <= sum(chain.draws > 0 for chain in chains):
+        late = {name for name in warming if now - running[name].start[0] > patience}
+    timed = [track for track in tracks.values() if track.pace]
+    if not timed:
+        return late, set()
+    # Silence counts only while others move: a user may have suspended them all.
+    latest = max(track.last[0] for track in timed)
+    others_need = patience + _SLOWER * statistics.median(track.longest_silence for track in timed)
+    hung = {name for name, t in running.items() if t.last[1] and _hangs(t, latest - max(t.last[0], since), others_need)}
+    if 2 * len(timed) >= len(running):
+        usual_pace = statistics.median_high(track.pace or 0.0 for track in timed)
+        usual_draws = statistics.median_high(track.last[1] for track in timed)
+        late |= {
+            name
+            for name, track in running.items()
+            if 0 < track.last[1] < usual_draws / 2
+            and now - max(track.start[0], since)
+            > patience + _SLOWER * (track.last[1] - track.start[1] + 1) / usual_pace
+        }
+    return late, hung
 
 
 def shown_rate(record: Record) -> float | None:
-    """Only of a running sampler: a followed file's record times our copying."""
-    return rate(record) if record.state == "running" and "file" not in record.notes else None
-
-
-def late_in_round(records: Sequence[Record], target: int, round_started: float, now: float) -> set[str]:
-    """Paced chains: once half have reached the target, the rest get a few times as long as those took."""
-    took = [record.last_draw - record.opened for record in records if record.draws >= target and record.last_draw]
-    behind = [record for record in records if record.draws < target and record.state == "running"]
-    if not took or len(took) < len(behind):
-        return set()
-    patience = _GRACE_SECONDS + (_SLOWER - 1) * statistics.median(took)
-    return {record.name for record in behind if now - max(record.opened, round_started) > patience}
-
-
-def late_by_pace(records: Sequence[Record], now: float) -> set[str]:
-    """Free-running chains: those far short of what a usual chain would have drawn in a quarter of their time."""
-    running = [record for record in records if record.state == "running"]
-    warm_ups = [record.first_draw - record.opened for record in records if record.first_draw]
-    patience = _GRACE_SECONDS + _SLOWER * statistics.median(warm_ups or [0.0])
-    late = set()
-    warming = [record for record in running if not record.draws]
-    if len(warming) <= sum(record.draws > 0 for record in records):
-        late = {record.name for record in warming if now - record.opened > patience}
-    # Draws that came all at once, as from a finished file, show no pace.
-    timed = [(record, pace) for record in records if (pace := rate(record))]
-    if not timed or 2 * len(timed) < len(running):
-        return late
-    usual_pace = statistics.median_high(pace for _, pace in timed)
-    usual_draws = statistics.median_high(record.draws for record, _ in timed)
-    return late | {
-        record.name
-        for record in running
-        if 0 < record.draws < usual_draws / 2
-        and now - record.opened > patience + _SLOWER * (record.draws - record.opened_draws + 1) / usual_pace
-    }
+    """A running sampler's draws a second since it was last opened. A followed file's record times our copying."""
+    if record.state != "running" or "file" in record.notes or not record.first_draw or not record.last_draw:
+        return None
+    seconds = record.last_draw - record.first_draw
+    return (record.draws - record.opened_draws - 1) / seconds if seconds > 0 else None

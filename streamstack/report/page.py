@@ -12,7 +12,6 @@ from typing import Any
 
 from ..chains.labels import element_names
 from ..errors import InputError, require
-from ..monitor import rule
 from ..result import describe
 from ..result.decision import Decision
 from ..result.estimates import mixture_of
@@ -34,6 +33,8 @@ _VERDICTS = {
     "out_of_time": ("bad", "Not converged: out of time", "Run again on the same store, with more time."),
     "stopped": ("bad", "Stopped before convergence", "Run again on the same store to carry on."),
     "interrupted": ("bad", "Interrupted before convergence", "Run again on the same store to carry on."),
+    "stalled": ("bad", "Not converged: more draws do not help", "Improve the sampler, or reparameterize the model."),
+    "unchecked": ("bad", "Not checked", "Stack the draws again, once they can be read."),
     "ended": ("bad", "Not converged: more draws needed", "Run the chains longer, or discard their early draws."),
 }
 
@@ -153,7 +154,7 @@ def render(result: Result, names: Sequence[str] | None = None, refresh: bool = F
             )
         )
     body = [
-        _verdict(result, result.decision or rule.unmonitored_verdict(stack_of(result))),
+        _verdict(result, result.decision),
         _section("Modes", table_html(describe.mode_table(stack_of(result)), 20)),
         _section("Chains", table_html(describe.chain_table(stack_of(result)))),
         _section("Convergence", "".join(figures), "plots"),

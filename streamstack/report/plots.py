@@ -178,7 +178,7 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
         k, limit = entry.loo.table[1], min(limit, k_threshold(entry.length))
         starts = np.arange(0, len(k), -(-len(k) // _MOST_POINTS))
         highest = np.minimum(np.fmax.reduceat(k, starts), 3.0)
-        at = stack_of(result).positions[starts]
+        at = starts if entry.chain.sample is None else entry.chain.sample[starts]
         entries.append((ax.scatter(at, highest, s=7, color=color, alpha=0.7, linewidths=0), entry.chain.name))
     entries.append((ax.axhline(limit, color="black", linestyle="--", linewidth=1), f"limit {limit:.2f}"))
     _legend(ax, entries)

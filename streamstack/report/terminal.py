@@ -1,5 +1,7 @@
 """The live view of a run: redrawn in place on a terminal or in a notebook, and plain lines elsewhere."""
 
+import contextlib
+import sys
 from collections.abc import Sequence
 from typing import TextIO
 
@@ -17,11 +19,32 @@ from .frame import Frame
 from .run_state import chain_rows, totals_line, verdict_line
 
 
+class Fallible:
+    """A block that draws a view. Its first failure is reported, and none ends the monitor."""
+
+    def __init__(self, what: str) -> None:
+        self._what, self._has_failed = what, False
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if isinstance(error, Exception) and not self._has_failed:
+            self._has_failed = True
+            with contextlib.suppress(OSError, ValueError):
+                print(
+                    printable(f"Warning: {self._what} failed ({type(error).__name__}: {error}). The run goes on."),
+                    file=sys.stderr,
+                )
+        return isinstance(error, Exception)
+
+
 class LiveView:
     def __init__(self, stream: TextIO) -> None:
         self._stream, self._screen = stream, screen_for(stream)
         self._printed: object = None
         self._seen: dict[str, list[tuple[float, int]]] = {}
+        self._drawing = Fallible("the live view")
         announce_compilation()
 
     def rates(self, records: Sequence[Record]) -> dict[str, float]:
@@ -40,11 +63,12 @@ class LiveView:
         return rates
 
     def show(self, update: Update) -> None:
-        rates = self.rates(update.records)
-        if self._screen:
-            self._screen.draw(Frame(update, rates))
-        else:
-            self._print_lines(update, rates)
+        with self._drawing:
+            rates = self.rates(update.records)
+            if self._screen:
+                self._screen.draw(Frame(update, rates))
+            else:
+                self._print_lines(update, rates)
 
     def _print_lines(self, update: Update, rates: dict[str, float]) -> None:
         """Only when there is news, so that a log stays short."""
@@ -63,8 +87,9 @@ class LiveView:
 
     def close(self, result: Result | None = None) -> None:
         """Erase the view. A notebook keeps a last frame, of the run's result if there is one."""
-        if isinstance(self._screen, NotebookScreen) and result and result.decision:
-            records = [entry.chain.record for entry in stack_of(result).entries if entry.chain.record]
-            self._screen.draw(Frame(Update(result, result.decision, records), {}))
-        elif self._screen:
-            self._screen.erase()
+        with self._drawing:
+            if isinstance(self._screen, NotebookScreen) and result:
+                records = [entry.chain.record for entry in stack_of(result).entries if entry.chain.record]
+                self._screen.draw(Frame(Update(result, result.decision, records), {}))
+            elif self._screen:
+                self._screen.erase()

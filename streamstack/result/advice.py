@@ -13,7 +13,7 @@ from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from ..updater.scored_chains import Scoring
 from . import future, trust
-from .components import LOW_ESS, NOTABLE_WEIGHT
+from .components import NOTABLE_WEIGHT
 from .subsample import subsample_warnings
 
 UNRELIABLE_SHARE = 0.05
@@ -32,7 +32,7 @@ def _about_chains(scoring: Scoring) -> Iterator[str]:
     yield from dict.fromkeys(remark for entry in entries for remark in entry.chain.remarks)
     for entry in entries:
         if entry.fault:
-            yield f"{entry.chain.name} is set aside with weight 0: {entry.fault}."
+            yield f"{entry.chain.name} is set aside with weight 0: {entry.fault}{'.' * (entry.fault[-1] != '?')}"
     for state, verb in (("failed", "failed"), ("dead", "died without closing")):
         if ended := [entry.chain for entry in entries if _fate(entry.chain) == state]:
             error = (ended[0].record and ended[0].record.error) or ""
@@ -194,20 +194,20 @@ def _about_weights(stack: Stack) -> Iterator[str]:
     )
 
 
-def _about_parameters(stack: Stack) -> list[str]:
-    found = trust.parameter_trust(stack)
+def _about_parameters(stack: Stack, min_ess: float) -> list[str]:
+    found = trust.parameter_trust(stack, min_ess)
     warnings = [doubt.warning for doubt in found.doubts if doubt.warning]
     return [*warnings[:-1], *(last + found.sample_note for last in warnings[-1:])]
 
 
-def warnings_for(stack: Stack, check_parameters: bool) -> list[str]:
+def warnings_for(stack: Stack, min_ess: float, check_parameters: bool) -> list[str]:
     scoring, settings, weights, ess, fit = stack.scoring, stack.settings, stack.weights, stack.ess, stack.fit
     found = [
         *_about_options(scoring, settings),
         *subsample_warnings(stack),
         *_about_chains(scoring),
         *_about_sampling(stack),
-        *(_about_parameters(stack) if check_parameters else ()),
+        *(_about_parameters(stack, min_ess) if check_parameters else ()),
         *_about_lengths(scoring, settings),
         *_about_weights(stack),
         *_about_pareto_k(stack),
@@ -220,7 +220,7 @@ def warnings_for(stack: Stack, check_parameters: bool) -> list[str]:
             f"Split R-hat is above {_HIGH_RHAT} within {listed(unmixed)}: the log-likelihood is still moving. "
             "Sample longer."
         )
-    if carrying and ess < LOW_ESS:
+    if carrying and ess < min_ess:
         found.append(
             f"The stack's effective sample size is only {ess:.0f}, so its estimates and their Monte Carlo errors "
             "cannot be trusted. Sample longer."

@@ -157,8 +157,8 @@ def outlook(decision: Decision) -> str:
     return f" About {decision.draws_left:,} more draws are needed in all, or {max(2, seconds / scale):.0f} {unit}."
 
 
-def opening_lines(stack: Stack, decision: Decision | None) -> list[str]:
-    return [*([decision.reason + outlook(decision)] if decision else []), mode_line(stack)]
+def opening_lines(stack: Stack, decision: Decision) -> list[str]:
+    return [decision.reason + outlook(decision), mode_line(stack)]
 
 
 def _sacrifice_lines(stack: Stack) -> list[str]:
@@ -176,7 +176,7 @@ def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
     ]
 
 
-def as_dict(stack: Stack, decision: Decision | None, warnings: Sequence[str]) -> dict[str, Any]:
+def as_dict(stack: Stack, decision: Decision, warnings: Sequence[str]) -> dict[str, Any]:
     return strict(
         {
             "chains": _chain_facts(stack),
@@ -197,6 +197,6 @@ def as_dict(stack: Stack, decision: Decision | None, warnings: Sequence[str]) ->
                 for group, names in zip(stack.modes, stack.mode_names, strict=True)
             ],
             "warnings": warnings,
-            "decision": decision and decision.to_dict(),
+            "decision": decision.to_dict(),
         }
     )

@@ -28,13 +28,17 @@ def error_and_ess(parts: Sequence[Component], draws: Sequence[np.ndarray]) -> tu
         weights = np.array([parts[index].weight for index in members])
         shares, means = weights / weights.sum(), np.array([parts[i].weights() @ draws[i] for i in members])
         variances, ess = map(np.array, zip(*(_own_error(parts[i], draws[i], spread) for i in members), strict=True))
+        # Rounding in the means of a constant is no disagreement.
+        constant = np.all([(draws[index] == draws[members[0]][0]).all(axis=0) for index in members], axis=0)
+        means, variances = np.where(constant, 0.0, means), np.where(constant & ~np.isnan(variances), 0.0, variances)
         own, found = shares**2 @ variances, convergence.variance_of_mean(shares, means, variances)
         inverse = shares**2 @ (1 / ess)
         # Chains that disagree are worth at least one draw each.
         inverse = np.where(found > own, np.minimum(inverse * found / own, shares @ shares), inverse)
         variance += weights.sum() ** 2 * found
         inverse_ess += weights.sum() ** 2 * inverse
-    return np.sqrt(variance), 1 / inverse_ess
+    varies = np.any([(values != draws[0][0]).any(axis=0) for values in draws], axis=0)
+    return np.sqrt(variance), np.where(varies | all(part.stuck for part in parts), 1 / inverse_ess, np.nan)
 
 
 def rhat_and_ess(parts: Sequence[Component], draws: Sequence[np.ndarray], kinds: Sequence[str]) -> list[np.ndarray]:

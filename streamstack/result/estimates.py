@@ -10,7 +10,7 @@ from ..chains.chain import Chain
 from ..chains.settings import DEFAULT_MEMORY
 from ..text.table import Table
 from . import predictions, trees
-from .components import Component
+from .components import LOW_ESS, Component
 from .mixture import Mixture
 from .predictions import Predictions
 
@@ -27,9 +27,12 @@ class Estimates:
     def _memory(self) -> int:
         return DEFAULT_MEMORY
 
+    def _least_ess(self) -> float:
+        return LOW_ESS
+
     @cached_property
     def _mixture(self) -> Mixture:
-        return Mixture(self._components(), memory=self._memory())
+        return Mixture(self._components(), memory=self._memory(), least_ess=self._least_ess())
 
     def expectation(self, function: Callable[[Mapping[str, np.ndarray]], Any]) -> Any:
         """The weighted mean of a function of the parameters.

@@ -57,9 +57,13 @@ class Mixture:
     """Estimates use all draws of every chain that has weight."""
 
     def __init__(
-        self, parts: Sequence[Component], errors: Errors = error_and_ess, memory: int = DEFAULT_MEMORY
+        self,
+        parts: Sequence[Component],
+        errors: Errors = error_and_ess,
+        memory: int = DEFAULT_MEMORY,
+        least_ess: float = LOW_ESS,
     ) -> None:
-        self._errors, self.memory = errors, memory
+        self._errors, self.memory, self._least_ess = errors, memory, least_ess
         chains, self._clashing = aligned_parameters([part.chain for part in parts])
         self.components = [replace(part, chain=chain) for part, chain in zip(parts, chains, strict=True)]
 
@@ -124,11 +128,11 @@ class Mixture:
                 f"{swayed[0][0]} has almost no weight, but lies so far out that it inflates the sd of {swayed[0][1]}, "
                 "and may move means. Trust the quantiles, or leave that chain out."
             )
-        failing = markov & ((figures[-1] > HIGH_RHAT) | (figures[-3] < LOW_ESS))
+        failing = markov & ((figures[-1] > HIGH_RHAT) | (figures[-3] < self._least_ess))
         if doubtful := [elements[at] for at in np.flatnonzero(failing)]:
             notes.append(
                 f"The estimates and Monte Carlo errors of {listed(doubtful)} cannot be trusted: R-hat is above "
-                f"{HIGH_RHAT}, or the ESS is below {LOW_ESS}."
+                f"{HIGH_RHAT}, or the ESS is below {self._least_ess:g}."
             )
         formats = {"ess": ".0f", "ess_tail": ".0f", "rhat": ".2f", "mcse": ".2g"}
         return Table("parameter", _Rows(elements, columns, figures), formats, notes)

@@ -1,6 +1,7 @@
 """The result of stacking: a public face over the updater's record."""
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from ..text.table import Table, table_html
 from ..updater.record import Stack
 from ..updater.stacker import at_shorter_lengths
 from . import advice, comparison, describe
-from .components import Component, components_of
+from .components import LOW_ESS, Component, components_of
 from .decision import Decision
 from .estimates import Estimates
 from .future import FutureScores, future_scores
@@ -30,19 +31,24 @@ class Result(Estimates):
     """Weights, scores, diagnostics and estimates. `stack`, `watch`, `run` and `Updater.update` make one.
 
     Arrays of shape (chain,) follow the order of `chains`. A chain that is not scored has weight 0 and NaN scores.
-
-    Attributes
-    ----------
-    decision : Decision or None
-        The monitor's last word on these chains, if they had a monitor.
     """
 
     _stack: Stack
-    decision: Decision | None = None
+    # The verdict, or what works it out.
+    _decision: Decision | Callable[[], Decision]
     # The store's decisions so far, oldest first.
     _history: tuple[Decision, ...] = ()
     # Warnings about the run that made this result.
     _remarks: tuple[str, ...] = ()
+    # The policy's, for the warnings.
+    _min_ess: float = LOW_ESS
+    # Checking the parameters reads all their draws, so the warnings leave it out while a run goes on.
+    _is_live: bool = False
+
+    @cached_property
+    def decision(self) -> Decision:
+        """The verdict on these draws, by the policy of their store's monitor, or else by the default policy."""
+        return self._decision() if callable(self._decision) else self._decision
 
     @property
     def chains(self) -> list[str]:
@@ -189,15 +195,16 @@ class Result(Estimates):
     @cached_property
     def warnings(self) -> list[str]:
         """What is wrong, and what to do about it."""
-        # Checking the parameters reads all their draws, so it waits until a live run has settled or ended.
-        live = self.decision is not None and self.decision.status == "sampling"
-        return [*self._remarks, *advice.warnings_for(self._stack, check_parameters=not live)]
+        return [*self._remarks, *advice.warnings_for(self._stack, self._min_ess, check_parameters=not self._is_live)]
 
     def _components(self) -> list[Component]:
         return components_of(self._stack)
 
     def _memory(self) -> int:
         return int(self._stack.settings.memory)
+
+    def _least_ess(self) -> float:
+        return self._min_ess
 
     def _raw_chains(self) -> list[Chain]:
         return [entry.chain.with_all_observations() for entry in self._stack.entries if entry.length]

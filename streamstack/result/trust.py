@@ -2,6 +2,7 @@
 
 import math
 import weakref
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -23,6 +24,7 @@ _MOST_VALUES_READ = 1 << 26
 _FEWEST_DRAWS_READ = 100
 _LOW_BFMI = 0.3
 _MOST_UNCONFIRMED_WEIGHT = 0.1
+DIVERGENCE_REMEDY = "Raise target_accept (adapt_delta in Stan), or reparameterize the model, as by non-centring."
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Trust:
 _CHECKED: "weakref.WeakKeyDictionary[Stack, dict[object, Trust]]" = weakref.WeakKeyDictionary()
 
 
-def _near_the_stack(stack: Stack) -> list[ScoredChain]:
+def near_the_stack(stack: Stack) -> list[ScoredChain]:
     """All chains but copies and those that lie far below every mode with weight, whether they are scored or not."""
     modes = [mode for mode, weight in zip(stack.modes, stack.mode_weights, strict=True) if weight >= NOTABLE_WEIGHT]
     weighted = {index for mode in modes for index in mode} or set(stack.scoring.scored)
@@ -68,16 +70,20 @@ def _near_the_stack(stack: Stack) -> list[ScoredChain]:
 
 def sampler_doubts(stack: Stack) -> Iterator[Doubt]:
     """A chain that has no weight or was stopped counts too, unless it is hopeless: its trouble is the posterior's."""
-    entries = _near_the_stack(stack)
+    entries = near_the_stack(stack)
     if diverged := [entry for entry in entries if entry.report.divergences]:
         count, draws = sum(e.report.divergences or 0 for e in diverged), sum(e.chain.draws for e in entries)
         clause = f"{count} of {draws} draws ended in a divergence"
         yield Doubt(
             clause,
             f"{clause}, in {listed([e.chain.name for e in diverged])}. The sampler may be missing part of the "
-            "posterior, and stacking cannot supply it. Raise target_accept (adapt_delta in Stan), or reparameterize "
-            "the model, as by non-centring.",
+            "posterior, and stacking cannot supply it. " + DIVERGENCE_REMEDY,
         )
+    with_weight = [
+        entry for entry, weight in zip(stack.entries, stack.weights, strict=True) if weight >= NOTABLE_WEIGHT
+    ]
+    if early := [entry.chain.name for entry in with_weight if entry.is_markov and entry.main_trace.burn_in]:
+        yield Doubt(f"the draws of {listed(early)} still begin with burn-in", None)
     if low := [e.chain.name for e in entries if (e.report.bfmi or 1) < _LOW_BFMI and e.chain.draws >= 100]:
         clause = f"E-BFMI is below {_LOW_BFMI} in {listed(low)}"
         yield Doubt(
@@ -109,7 +115,10 @@ def _read(values: Values, positions: np.ndarray, stride: int) -> np.ndarray:
         block = values.read(slice(start, start + step))
         blocks.append(block.reshape(len(block), -1)[:, positions])
     read = np.concatenate(blocks)
-    return read.real.astype(np.float64) if read.dtype.kind in "biufc" else np.zeros(read.shape)  # text is not checked
+    if read.dtype.kind in "biufc":
+        return (read.real + read.imag if read.dtype.kind == "c" else read).astype(np.float64)
+    # R-hat and ESS rest on ranks, so any order of the texts will do.
+    return np.vectorize(lambda value: zlib.crc32(ascii(value).encode()), otypes=[np.float64])(read)
 
 
 def _named_positions(mixture: Mixture, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -145,10 +154,20 @@ def _switched(parts: Sequence[Component], draws: list[np.ndarray], suspect: np.n
 
 
 def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int) -> np.ndarray:
-    """Rows of R-hat, the smaller of bulk and tail ESS, and whether labels seem to have switched."""
+    """Rows of R-hat, the smaller of bulk and tail ESS, and whether labels seem switched or nothing can be told."""
     draws = [np.hstack([_read(part.chain.params[name], at, stride) for name, at in chosen.items()]) for part in parts]
     rhat, bulk, tail = rhat_and_ess(parts, draws, ("bulk", "tail"))
-    return np.array([rhat, np.fmin(bulk, tail), _switched(parts, draws, rhat > HIGH_RHAT)])
+    finite = np.all([np.isfinite(values).all(axis=0) for values in draws], axis=0)
+    constant = np.all([(values == values[0]).all(axis=0) for values in draws], axis=0)
+    unknown = ~constant & ~(finite & (np.isfinite(rhat) | np.all([len(values) >= 8 for values in draws])))
+    rhat[unknown] = np.nan
+    # A value that stands still in one chain and moves in another is stuck, unless it is a count or a label.
+    with np.errstate(invalid="ignore"):
+        frozen = np.any(
+            [(values == values[0]).all(axis=0) & (values[0] % 1 != 0) & (len(values) > 1) for values in draws], axis=0
+        )
+    rhat[frozen & ~constant & ~unknown] = np.inf
+    return np.array([rhat, np.fmin(bulk, tail), _switched(parts, draws, (rhat > HIGH_RHAT) & ~frozen), unknown])
 
 
 def parameter_trust(stack: Stack, least_ess: float = LOW_ESS, names: Sequence[str] = ()) -> Trust:
@@ -168,7 +187,8 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         return Trust([])
     mixture = Mixture(weighted)
     parts, first = mixture.components, mixture.components[0].chain
-    sizes = {name: first.params[name].size for name in mixture.shared_parameters(None)[0] if not name.endswith("__")}
+    shared, unshared = mixture.shared_parameters(None)
+    sizes = {name: first.params[name].size for name in shared if not name.endswith("__")}
     chosen = _named_positions(mixture, names) if names else _sample(sizes)
     by_stride: dict[int, dict[str, np.ndarray]] = {}
     for name in (name for name, positions in chosen.items() if len(positions)):
@@ -176,7 +196,7 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
     elements = [(name, position) for group in by_stride.values() for name in group for position in group[name]]
     if not elements:
         return Trust([])
-    rhat, ess, switched = np.hstack([_figures(parts, group, stride) for stride, group in by_stride.items()])
+    rhat, ess, switched, unknown = np.hstack([_figures(parts, group, stride) for stride, group in by_stride.items()])
     labels, switched = first.labels(), switched > 0
 
     def worst(failing: np.ndarray, figures: np.ndarray, sign: int, form: str) -> str:
@@ -184,10 +204,15 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         for column in sorted(np.flatnonzero(failing), key=lambda column: -sign * figures[column]):
             name, position = elements[column]
             label = element_name(name, first.params[name].shape, labels, position) if len(shown) < 3 else ""
-            shown.append(f"{label} ({figures[column]:{form}})")
+            shown.append(f"{label} ({figures[column]:{form}})" if form else label)
         return listed(shown, 3)
 
     doubts = []
+    if unknown.any():
+        clause = f"{worst(unknown > 0, unknown, 1, '')} cannot be checked, since draws are NaN, infinite or too few"
+        doubts.append(Doubt(clause, f"{clause}. Find out why, or leave such a quantity out of the parameters."))
+    if lacking := [name for name in unshared if not (names or name.endswith("__"))]:
+        doubts.append(Doubt(f"{listed(lacking)} cannot be checked, since the chains do not all hold it alike", None))
     if switched.any():
         which = worst(switched, rhat, 1, ".3g")
         warning = (

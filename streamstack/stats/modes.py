@@ -29,7 +29,7 @@ class Constants:
     # Below this, an estimate of ESS is too noisy to rank chains by.
     reliable_ess: float = 30.0
     # A chain that has seen little overstates its ESS, so this much is taken off.
-    lucky_ess: float = 4.0
+    lucky_ess: float = 8.0
     # A chain keeps its whole share of its mode down to this fraction of the mode's usual ESS per draw.
     slow: float = 1 / 3
 
@@ -60,7 +60,7 @@ class Sampling:
 
         Near a peak the total is a square, and forgets its past twice as fast as the pointwise terms do.
         """
-        return 1 / np.maximum(1.0, self.ess / 2 - CONSTANTS.lucky_ess)
+        return 1 / np.maximum(1.0, (self.ess - CONSTANTS.lucky_ess) / 2)
 
     @cached_property
     def pointwise_error(self) -> np.ndarray:
@@ -119,8 +119,9 @@ def shares(groups: Sequence[list[int]], ess: np.ndarray, draws: np.ndarray) -> n
     """Each chain's share of its mode. Every draw counts alike, unless its chain is clearly slower than the rest."""
     found = np.zeros(len(ess))
     for members in groups:
-        worth, efficiency = draws[members] * (ess[members] > 0.0), ess[members] / draws[members]
-        if ess[members].max() >= CONSTANTS.reliable_ess:
+        worth = draws[members] * (ess[members] > 0.0)
+        efficiency = np.maximum(1.0, ess[members] - CONSTANTS.lucky_ess) / draws[members]
+        if ess[members] @ ess[members] > CONSTANTS.reliable_ess * ess[members].sum():
             usual = np.average(efficiency, weights=ess[members])
             worth = worth * np.minimum(1.0, efficiency / (CONSTANTS.slow * usual)) ** 2
         found[members] = worth / worth.sum() if worth.any() else np.arange(len(members)) == 0

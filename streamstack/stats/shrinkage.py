@@ -1,5 +1,6 @@
 """Stacking weights that are drawn toward equal ones."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -85,6 +86,7 @@ def most_even_within(densities: Densities, best: Fit, counts: np.ndarray, allowa
 
     fit = best
 
+    @functools.cache
     def excess(log_strength: float) -> float:
         nonlocal fit
         fit = Shrinkage(math.exp(log_strength), counts).solve(densities, fit.weights)

@@ -95,8 +95,9 @@ class Summary:
         if self.small and np.isfinite(log_lik).all() and np.isfinite(old).all():
             uncompiled.absorb(log_lik, old, top, totals, moments, sketch, first_observation)
         else:
+            flat, stride = flat_view(log_lik, dtype)
             work = old, top, totals, moments, sketch, first_observation, new_tile(draws, observations)
-            draw, observation = absorb(*flat_view(log_lik, dtype), draws, *work)
+            draw, observation = absorb(flat, stride, draws, *work)
             if draw >= 0:
                 value = float(log_lik[draw, observation])
                 raise InvalidLogLikelihood(self.draws + draw, first_observation + observation, value)

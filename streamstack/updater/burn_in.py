@@ -28,8 +28,8 @@ class BurnIn:
     def cut_as_before(self, chains: Sequence[Chain], cuts: Cuts) -> list[Chain]:
         kept = []
         for chain in chains:
-            origin, early = self._before.get(chain.name, (None, np.empty(0)))
-            cut = len(early) if cuts.automatic and origin == _origin(chain, len(early)) else 0
+            origin, early = self._before.get(chain.name, (None, np.empty((0, 0))))
+            cut = early.shape[1] if cuts.automatic and origin == _origin(chain, early.shape[1]) else 0
             cut = cuts.burn_in.get(chain.name, cut)
             kept.append(chain.without_burn_in(cut if cut < chain.draws else 0))
         return kept
@@ -40,10 +40,11 @@ class BurnIn:
         for index, (chain, entry) in enumerate(zip(chains, scoring.entries, strict=True)):
             if not (cuts.automatic and entry.has_trace and entry.is_markov) or chain.name in cuts.burn_in:
                 continue
-            early = self._before[chain.name][1] if entry.chain.burn_in else np.empty(0)
-            total = np.concatenate([early, entry.main_trace.total])
-            cut = burn_in_length(total) if len(early) else entry.main_trace.burn_in
-            self._before[chain.name] = (_origin(chain, cut), total[:cut].copy())
+            sums, cut = entry.main_trace.sums, entry.main_trace.burn_in
+            if entry.chain.burn_in:
+                sums = np.hstack([self._before[chain.name][1], sums])
+                cut = burn_in_length(sums)
+            self._before[chain.name] = (_origin(chain, cut), sums[:, :cut].copy())
             if cut != entry.chain.burn_in:
                 kept[index], moved = chain.without_burn_in(cut), True
         return kept if moved else None

@@ -85,9 +85,9 @@ def weigh(
     start = None if start is None else np.array([start[members].sum() for members in groups])
     found = modes.weigh(densities, errors, pseudo_counts, start)
     flattery *= is_markov * candidates.size / weighted
-    members = [sorted(members) for members in groups]
+    ordered = [sorted(members) for members in groups]
     return (
-        Modes(members, shares, lpd, found.shrinkage, found.best, found.allowance, own_errors, flattery),
+        Modes(ordered, shares, lpd, found.shrinkage, found.best, found.allowance, own_errors, flattery),
         found.fit,
         float(prior),
     )

@@ -167,7 +167,7 @@ class Stack:
     @cached_property
     def sacrifice(self) -> Sacrifice | None:
         """Only of the default weights."""
-        return self.fair and sacrifice(self.fair, self.candidates, self.candidates.gather(self.weights))
+        return sacrifice(self.fair, self.candidates, self.candidates.gather(self.weights)) if self.fair else None
 
     @property
     def gap(self) -> float:

@@ -200,8 +200,6 @@ def _shares(draws: list[int], total: int) -> list[int]:
 def _pool_modes(scoring: Scoring, settings: Settings, scorer: Scorer, limit: int | None) -> None:
     """Score each group of mixing chains as one. Every group gets the same number of draws."""
     entries = scoring.entries
-    if isinstance(settings.r_eff, str):
-        raise InputError('cluster=True cannot pool chains with r_eff="auto"; give r_eff as numbers')
     if any(entry.corrected for entry in entries):
         raise InputError("cluster=True cannot pool corrected approximations; add correct=False (--no-correct)")
     scoring.members = scoring.modes(scorer.allocate)
@@ -247,13 +245,13 @@ def score_chains(
     chains: list[Chain], settings: Settings, scorer: Scorer, floor: int, earlier: bool = False, limit: int | None = None
 ) -> Scoring:
     """`earlier` also scores half the draws, for the monitor. `limit` caps the draws that are scored."""
-    entries = [ScoredChain(chain) for chain in chains]
+    entries = [ScoredChain(chain, chain.fault) for chain in chains]
     for entry in entries:
         if entry.chain.state == "replaced":
             entry.fault = "its file was deleted, replaced or cut short"
-        elif entry.chain.draws:
+        elif entry.chain.is_present:
             _assess_approximation(entry, settings)
-    present = [entry for entry in entries if entry.chain.draws and entry.chain.state != "replaced"]
+    present = [entry for entry in entries if entry.chain.is_present]
     if not present:
         names = listed([chain.name for chain in chains], 5)
         after = f" after the first {most} are discarded" if (most := max(c.discarded for c in chains)) else ""

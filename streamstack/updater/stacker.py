@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..chains.chain import Chain, check_same_observations, prepared
+from ..chains.chain import Chain, check_same_observations, prepared, with_odd_ones_aside
 from ..chains.matrices import Groups
 from ..chains.sampled import sampled
 from ..chains.sampler_report import SamplerReport, read_report
@@ -50,8 +50,8 @@ class Stacker:
     ) -> Stack:
         """`floor` and `cuts` are the monitor's, where they take the place of `min_draws` and `discard`."""
         cuts = cuts or self.settings.cuts
-        chains = [prepared(chain, self.settings, self._groups, cuts.fixed) for chain in chains]
-        present = [chain for chain in chains if chain.draws and chain.state != "replaced"]
+        chains = [prepared(chain, self.settings, self._groups, cuts.fixed) for chain in with_odd_ones_aside(chains)]
+        present = [chain for chain in chains if chain.is_present]
         check_same_observations(present)
         floor = floor or self.settings.min_draws or DEFAULT_MIN_DRAWS
         population = next((chain.log_lik.observations for chain in present if chain.log_lik), 0)
@@ -93,6 +93,8 @@ class Stacker:
         chains = [entry.chain for entry in stack.entries]
         for entry in stack.entries:
             own = {entry.length: entry.loo} if entry.loo and entry.length and not stack.settings.cluster else {}
+            if entry.earlier and own and stack.scoring.criterion == "loo":
+                own[rung_at_most(entry.length // 2)] = entry.earlier
             self.scorer.recall(entry.chain.log_lik, entry.trace, own)
             self.scorer.recall(entry.chain.held_out, entry.held_out_trace, {})
         settings = settings_for(self.settings, stack.subsampling.sample if stack.subsampling else None)
@@ -169,6 +171,20 @@ class Stacker:
             not entry.length and not entry.fault and entry.chain.state == "running" for entry in scoring.entries
         )
         return NothingToScore(message) if waiting else InputError(message)
+
+
+def restacked(
+    stack: Stack,
+    floor: int,
+    limit: int | None = None,
+    earlier: bool = False,
+    client: Any = None,
+    cache: Cache | None = None,
+    **options: Any,
+) -> Stack:
+    """As `Stacker.restack`, with these options changed."""
+    stacker = Stacker(replace(stack.settings, progress=False, **options), client, cache or stack.cache)
+    return stacker.restack(stack, floor, earlier, limit)
 
 
 def at_shorter_lengths(stack: Stack) -> dict[int, tuple[float, np.ndarray]]:

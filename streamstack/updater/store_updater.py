@@ -16,7 +16,7 @@ from ..errors import InputError
 from .cache import Cache
 from .record import Stack
 from .scored_chains import NothingToScore
-from .stacker import Stacker
+from .stacker import Stacker, restacked
 
 # Paced chains are judged at few of the low rungs, and to read so few draws again costs about as much as one score.
 _FIRST_RUNG_WHEN_PACED = 500
@@ -49,10 +49,9 @@ class StoreUpdater:
             self._last = (state, self._stacker.stack([from_store(chain) for chain in snapshot], floor, earlier, cuts))
         return self._last[1]
 
-    def shortened(self, stack: Stack, floor: int, limit: int | None) -> Stack:
-        """The same chains on at most `limit` draws. Later updates are not affected."""
-        stacker = Stacker(self._stacker.settings, self._client, self._stacker.scorer.cache)
-        return stacker.restack(stack, floor, earlier=True, limit=limit)
+    def restack(self, stack: Stack, floor: int, limit: int | None = None, **options: Any) -> Stack:
+        """As `stacker.restacked`. Later updates are not affected."""
+        return restacked(stack, floor, limit, client=self._client, cache=self._stacker.scorer.cache, **options)
 
     def _open_cache(self) -> Cache:
         backend = files_of(self._store).backend

@@ -105,7 +105,7 @@ class Trace:
 
     @cached_property
     def burn_in(self) -> int:
-        return burn_in_length(self.total)
+        return burn_in_length(self.sums)
 
     @cached_property
     def stuck_since(self) -> int | None:

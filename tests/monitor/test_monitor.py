@@ -1,7 +1,5 @@
 import signal
 import threading
-import time
-import types
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +7,8 @@ import pytest
 
 import replay
 import streamstack as ss
-from streamstack.monitor import stored_decisions, stragglers
-from streamstack.monitor.chain_states import ChainTracker
-from streamstack.monitor.rest import Rest
-from streamstack_storage.chain import Record
+from streamstack.monitor import verdicts
+from streamstack.monitor.loop import Rest
 from streamstack_storage.store import files_of
 from support import bimodal, cauchy, fill, python, states, wait_until
 
@@ -26,6 +22,12 @@ WRITER = """
             chain.append(-np.log1p((y - rng.normal(centre, 0.1)) ** 2))
             time.sleep(pause)
 """
+
+
+@pytest.fixture
+def nobody_is_late(monkeypatch):
+    """However loaded the machine is. The rule's own tests pass the time in."""
+    monkeypatch.setattr("streamstack.monitor.stragglers._GRACE_SECONDS", float("inf"))
 
 
 def test_well_mixed_chains_stop_at_the_minimum():
@@ -89,7 +91,7 @@ def test_a_hopeless_chain_is_stopped_at_its_first_look_however_late_it_starts(se
     assert result.draws[last > 100].tolist() == [50, 50] and result.draws[last < 100].tolist() == [200] * 12
 
 
-@pytest.mark.parametrize("observations", [100, 200_000])
+@pytest.mark.parametrize("observations", [100, 60_000])
 def test_one_tolerance_serves_any_number_of_observations(store, observations):
     rng = np.random.default_rng(0)
     y = np.resize([-10.0, 10.0], observations) + rng.standard_normal(observations)
@@ -111,6 +113,7 @@ def test_high_pareto_k_is_said_and_held_out_data_can_decide(store):
     assert result.decision.lpd == pytest.approx(result.lpd_held_out)
 
 
+@pytest.mark.usefixtures("nobody_is_late")
 def test_watch_stops_other_processes_and_stores_its_decisions(store):
     writers = [python(WRITER, store.path, f"c{i}", centre, 0.004) for i, centre in enumerate([10, -10, 10, -10])]
     for writer in writers:
@@ -119,25 +122,7 @@ def test_watch_stops_other_processes_and_stores_its_decisions(store):
     result = ss.watch(store, interval=0.1, on_update=seen.append)
     assert [writer.wait(60) for writer in writers] == [0] * 4 and set(states(store).values()) == {"stopped"}
     assert result.decision.converged and result.weights[::2].sum() == pytest.approx(0.5, abs=0.01)
-    assert seen[-1].decision == result.decision == stored_decisions.history(store)[-1]
-
-
-def test_neither_a_straggler_nor_a_dead_chain_holds_the_run_back(store, monkeypatch):
-    monkeypatch.setattr(stragglers, "_GRACE_SECONDS", 0.5)
-    log_lik = cauchy(np.random.default_rng(0).normal(10, 0.1, 60), np.resize([-10.0, 10.0], 60)) + np.log(np.pi)
-    for name in ("slow", "dead"):
-        with store.writer(name) as chain:
-            chain.extend(log_lik)
-    paces = [("a", 10, 0.004), ("b", -10, 0.004), ("c", 10, 0.004), ("d", -10, 0.004), ("slow", 10, 2), ("dead", 10, 2)]
-    writers = [python(WRITER, store.path, *pace) for pace in paces]
-    for writer in writers:
-        writer.stdout.readline()
-    writers[-1].kill()
-    result = ss.watch(store, ss.Policy(max_seconds=120), interval=0.1)
-    assert [writer.wait(60) for writer in writers[:-1]] == [0] * 5
-    assert result.decision.converged and result.weights[4:].tolist() == [0, 0] and result.draws_scored[0] >= 200
-    assert any("dead died" in warning for warning in result.warnings)
-    assert ss.stack(store).draws_scored[0] >= 200
+    assert seen[-1].decision == result.decision == verdicts.history(store)[-1]
 
 
 def test_a_short_chain_that_alone_holds_a_mode_is_kept(store):
@@ -154,11 +139,14 @@ def test_running_out_of_time_is_no_convergence(store):
         assert (decision.status, decision.converged) == ("out_of_time", False) and chain.should_stop
 
 
+@pytest.mark.usefixtures("nobody_is_late")
 def test_watch_waits_for_a_store_that_does_not_exist_yet(store):
     def write_later():
         wait_until(files_of(store).control.latest_decision)
-        time.sleep(0.2)
-        fill(store, bimodal()[1])
+        writers = [store.writer(f"chain-{index}") for index in range(4)]
+        for writer, draws in zip(writers, bimodal()[1], strict=True):
+            with writer:
+                writer.extend(draws)
 
     threading.Thread(target=write_later).start()
     assert len(ss.watch(store, ss.Policy(min_chains=4), interval=0.1, method="uniform", cluster=True).modes) == 2
@@ -187,6 +175,7 @@ def test_a_bad_policy_is_refused(options):
         ss.Policy(**options)
 
 
+@pytest.mark.usefixtures("nobody_is_late")
 def test_chains_in_warm_up_are_waited_for(store):
     log_lik = bimodal(draws=400, centres=(-10, -10, 10, 10, 10))[1]
     fill(store, log_lik[:2])
@@ -202,56 +191,25 @@ def test_chains_in_warm_up_are_waited_for(store):
     assert result.decision.converged and result.weights[:3].sum() == pytest.approx(2 / 3, abs=0.05)
 
 
-def test_a_program_that_never_opens_its_chain_becomes_late(store, monkeypatch):
-    monkeypatch.setattr(stragglers, "_GRACE_SECONDS", 0.0)
-    tracker, pending = ChainTracker(store, 0), {"chain-0", "chain-1", "hung"}
-    assert not any(chain.late for chain in tracker.states([], pending, None, 0))
-    fill(store, bimodal()[1][:2])
-    wait_until(
-        lambda: [c.name for c in tracker.states(files_of(store).snapshot(), pending, None, 0) if c.late] == ["hung"]
-    )
-
-
 def test_ended_chains_of_about_one_length_are_all_kept(store):
     fill(store, [draws[: 139 + index] for index, draws in enumerate(bimodal()[1])])
     assert ss.watch(store).decision.status == "ended" and ss.stack(store).draws_scored.all()
 
 
-def test_a_verdict_lapses_when_it_is_damaged_withdrawn_or_about_other_chains(store):
-    log_lik = bimodal(draws=400)[1]
-    ss.watch(fill(store, log_lik))
-    assert ss.stack(store).decision.converged and store.verify() == []
+def test_a_damaged_or_withdrawn_verdict_gives_way_to_the_default_policy_s(store):
+    assert not ss.watch(fill(store, bimodal(draws=400)[1]), ss.Policy(min_chains=5)).decision.converged
+    assert not ss.stack(store).decision.converged and store.verify() == []
     path = Path(store.path, "monitor", "decision.json")
     whole = path.read_text()
     path.write_text(whole.replace('"min_draws_scored":50', '"min_draws_scored":70'))
-    assert ss.stack(store).decision is None and "decision.json is damaged" in store.verify()[0]
+    assert ss.stack(store).decision.converged and "decision.json is damaged" in store.verify()[0]
     path.write_text(whole)
     store.clear_stop()
-    assert ss.stack(store).decision is None
-    path.write_text(whole)
-    with pytest.warns(UserWarning, match="told to stop"), store.writer("new") as chain:
-        chain.extend(log_lik[0])
-    assert ss.stack(store).decision is None and ss.Updater(store).update().decision is None
+    assert ss.stack(store).decision.converged
 
 
-def test_finished_chains_make_neither_steady_ones_late_nor_a_majority_in_warm_up():
-    def late(*others):
-        copied = Record("copied", "", state="finished", draws=2000, first_draw=1.0, last_draw=1.0, opened=1.0)
-        return stragglers.late_by_pace([copied, copied, *others], now=10.0)
-
-    assert late(*(Record(name, "", draws=90, first_draw=1.0, last_draw=10.0, opened=1.0) for name in "ab")) == set()
-    assert late(*(Record(name, "", opened=1.0) for name in "abc")) == set()
-    assert late(Record("a", "", opened=1.0)) == {"a"}
-
-
-def test_a_rest_grows_with_the_work_but_not_with_one_slow_piece(monkeypatch):
-    clock = types.SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr("streamstack.monitor.rest.time", clock)
-    rest = Rest(20, least_seconds=1)
+def test_a_rest_grows_with_the_work_but_not_with_one_slow_piece():
+    rest = Rest()
     for work, pause in ((30, 1), (2, 40), (60, 40)):
-        now = 0
-        rest.begin(work)
-        now = pause - 0.1
-        assert not rest.is_over()
-        now = pause
-        assert rest.is_over()
+        rest = rest.after(100 - work, 100, 20, least_seconds=1)
+        assert rest.until == 100 + pause

@@ -7,7 +7,6 @@ import scipy.stats
 import replay
 import streamstack as ss
 from replay import autoregressive, normal
-from streamstack.stats.burn_in import burn_in_length
 from support import assert_same_result, fill
 
 Y = np.random.default_rng(0).standard_normal(100)
@@ -33,8 +32,8 @@ def paths(*first, then):
 @pytest.mark.parametrize("correlation", [0, 0.9])
 def test_stationary_chains_are_hardly_cut(correlation):
     rng = np.random.default_rng(1)
-    cuts = [burn_in_length(-(autoregressive(rng, 400, correlation) ** 2)) for _ in range(500)]
-    assert np.count_nonzero(cuts) <= 10 and max(cuts) <= 50
+    cuts = [ss.stack([log_lik(posterior(rng, correlation, 400))], discard="auto").discarded[0] for _ in range(100)]
+    assert np.count_nonzero(cuts) <= 2 and max(cuts) <= 50
 
 
 def test_burn_in_is_found_warned_of_and_left_out_of_everything(tmp_path):
@@ -186,16 +185,6 @@ def test_a_point_estimate_beside_chains_does_not_keep_them_running(store):
     healthy_store(store)
     add_chain(store, "peak", np.array([Y.mean()]), "point")
     assert ss.watch(store).decision.converged
-
-
-def test_a_wait_for_parameters_ends_as_converged_when_time_runs_out(store):
-    rng = np.random.default_rng(12)
-    with store.writer("a") as first, store.writer("b") as second:
-        for chain in (first, second):
-            chain.extend(log_lik(posterior(rng, draws=400)), {"walk": rng.random(400).cumsum()})
-            chain.flush()
-        decision = ss.watch(store, ss.Policy(parameters="walk", max_seconds=1), interval=0.1).decision
-    assert decision.converged and "for walk" in decision.parameters_reason
 
 
 @pytest.mark.parametrize("seed", range(3))

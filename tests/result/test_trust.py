@@ -91,7 +91,30 @@ def test_short_chains_count_in_rhat():
     assert result.summary()["a"]["rhat"] > 1.5 and "switched" in result.warnings[0]
 
 
-def test_text_and_missing_values_are_not_checked():
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda x: np.where(np.arange(400) == 7, np.nan, x), "x cannot be checked"),
+        (lambda x: np.where(np.arange(400) == 7, np.inf, x), "x cannot be checked"),
+        (lambda x: x * np.nan, "x cannot be checked"),
+        (lambda x: np.where(np.arange(4)[:, None] == 0, 0.5, x), "for x"),
+        (lambda x: np.where(x + np.linspace(-1, 1, 400) > 0.5, "late", "early"), "for x"),
+    ],
+)
+def test_what_cannot_be_checked_or_does_not_mix_is_never_trusted(spoil, words):
     rng, log_lik = mixed()
-    params = {"text": np.full((4, 400), "a"), "gaps": np.where(rng.random((4, 400)) < 0.9, np.nan, 1.0)}
-    assert ss.stack(log_lik, params=params).warnings == []
+    result = ss.stack(log_lik, params={"x": spoil(rng.random((4, 400))), "fine": rng.random((4, 400))})
+    assert result.decision.parameters_trusted is False and words in result.decision.parameters_reason
+    assert any(words in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("value", [1.0, 0.1, 11.0, "text"])
+def test_a_constant_is_no_cause_for_doubt(value):
+    rng, log_lik = mixed()
+    lengths = (400, 397, 391, 383)
+    params = [{"x": rng.random(length), "same": np.full(length, value)} for length in lengths]
+    result = ss.stack([one[:length] for one, length in zip(log_lik, lengths, strict=True)], params=params)
+    assert result.decision.parameters_trusted and result.warnings == []
+    if value != "text":
+        summary = result.summary()
+        assert not summary.notes and np.isnan(summary["same"]["ess"]) and summary["same"]["mcse"] == 0

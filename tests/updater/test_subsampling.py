@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 import streamstack as ss
 from streamstack.chains.matrices import ArrayMatrix, Groups, SideBySide, Summed, Window
 from streamstack.cli.main import main
-from streamstack.monitor.evidence import Evidence
+from streamstack.monitor.gains import Gains
 from streamstack.result.result import stack_of
 from streamstack.stats.survey import Estimator, Known, Sample
 from streamstack.updater import subsampling
@@ -290,7 +290,7 @@ def test_the_monitor_allows_for_the_error(monkeypatch):
     monkeypatch.setattr(subsampling, "_AFFORDABLE", 0)
 
     def evidence(stack):
-        return Evidence(Stacker(stack.settings).restack(stack, earlier=True), ss.Policy())
+        return Gains(Stacker(stack.settings).restack(stack, earlier=True), ss.Policy())
 
     stack = stack_of(ss.stack(LOG_LIK, subsample=40))
     rough, counts = evidence(stack), stack.candidates.counts

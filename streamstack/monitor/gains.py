@@ -1,4 +1,4 @@
-"""The figures that the monitor decides on, all in nats an observation."""
+"""What a stack's modes add, and how its chains move. Gains and trends are in nats an observation."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,6 +10,7 @@ from ..stats.solver import Fit, mixture_lpd, row_blocks, weighted_total
 from ..stats.subsets import subset_fit
 from ..updater.record import Stack
 from ..updater.traces import FAR_ROAMING
+from .findings import Creeping
 from .policy import Policy
 
 _MOST_OBSERVATIONS = 50_000
@@ -41,7 +42,7 @@ def _sample(lpd: np.ndarray, counts: np.ndarray | None, is_sample: bool) -> tupl
     return taken, (1 if counts is None else counts[taken]) / chance[taken]
 
 
-class Evidence:
+class Gains:
     """Modes are compared, so that a slow or stuck chain gains nothing. Chains are numbered among the scored."""
 
     def __init__(self, stack: Stack, policy: Policy) -> None:
@@ -108,9 +109,8 @@ class Evidence:
             loss += self._margin(*(mixture_lpd(self._mode_lpd, one) for one in (self._best.weights, kept)))
         return max(0.0, loss)
 
-    def loss_without(self, chains: Sequence[int]) -> float:
-        left = self.weights > 0
-        left[list(chains)] = False
+    def loss_without(self, chains: Sequence[str]) -> float:
+        left = (self.weights > 0) & ~np.isin(self.names, chains)
         lost = [number for number, mode in enumerate(self._modes) if not left[mode].any()]
         return self._loss_without_modes(lost) if lost else 0.0
 
@@ -124,9 +124,9 @@ class Evidence:
         return gains
 
     @property
-    def singletons(self) -> list[str]:
+    def singletons(self) -> tuple[str, ...]:
         """Chains that alone have found something useful."""
-        return [self.names[chain] for chain in np.flatnonzero(self.chain_gains > self._policy.tolerance)]
+        return tuple(self.names[chain] for chain in np.flatnonzero(self.chain_gains > self._policy.tolerance))
 
     @property
     def chains_disagree(self) -> bool:
@@ -159,6 +159,11 @@ class Evidence:
         return float(self.weights[self._drifting].sum())
 
     @property
+    def drift(self) -> float:
+        """How far the drifting chains have moved between their halves, by weight."""
+        return float(self.weights[self._drifting] @ abs(self._trends[0, self._drifting]))
+
+    @property
     def drifting_share(self) -> float:
         return float(self._drifting.mean())
 
@@ -172,7 +177,7 @@ class Evidence:
         return pooled[:, chains]
 
     @cached_property
-    def unsettled(self) -> list[str]:
+    def creeping(self) -> Creeping | None:
         """Chains that lie on a slope below the best, may still be moving, and hold enough weight to distort the stack.
 
         Stacking gives a far-off chain a little weight wherever that widens the predictions, and a little weight far
@@ -181,7 +186,7 @@ class Evidence:
         """
         moving = [chain for chain, entry in enumerate(self.entries) if entry.is_markov and not entry.is_stuck]
         if not moving:
-            return []
+            return None
         levels = (
             np.array([self.entries[chain].main_trace.total.mean() for chain in moving]) / self._observations[moving]
         )
@@ -196,8 +201,9 @@ class Evidence:
         pulls = np.where(on_a_slope & may_arrive, self.weights[moving] * gap, 0.0)
         limit = max(self._policy.tolerance, self.entries[best].main_trace.spread / 2 / self._observations[best])
         if pulls.sum() <= limit:
-            return []
-        return [self.names[moving[place]] for place in np.argsort(-pulls) if pulls[place] >= pulls.max() / 10]
+            return None
+        names = [self.names[moving[place]] for place in np.argsort(-pulls) if pulls[place] >= pulls.max() / 10]
+        return Creeping(float(pulls.sum() / limit), tuple(names))
 
     def useless(self, only_hopeless: bool) -> list[str]:
         """Chains that predict clearly worse than the stack, now and at half the draws, and are no longer improving."""
@@ -217,5 +223,5 @@ class Evidence:
                     ratios = np.exp(lpd[:, chain] - mixture)
                     slope = weighted_total(ratios, self._counts) / self._size + self._margin(ratios)
                 idle[chain] = slope < np.exp(-self._policy.tolerance)
-        found = np.flatnonzero(idle).tolist()
-        return [self.names[chain] for chain in found] if self.loss_without(found) <= self._policy.tolerance else []
+        found = [self.names[chain] for chain in np.flatnonzero(idle)]
+        return found if self.loss_without(found) <= self._policy.tolerance else []

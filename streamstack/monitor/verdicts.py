@@ -1,0 +1,153 @@
+"""The verdict on a stack that has no monitor at hand, and what a store remembers of its monitor's."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamstack_storage.store import Store, files_of
+
+from ..chains.matrices import digest
+from ..chains.settings import DEFAULT_MIN_DRAWS, Cuts, OnDemand, Settings
+from ..errors import InputError
+from ..result.decision import Decision
+from ..result.result import Result
+from ..text.plain import strict
+from ..updater.record import Stack
+from . import rule, wording
+from .figures import Figures
+from .policy import Policy
+from .state import Evidence, State
+from .stragglers import ChainState
+
+# The draws themselves show the effect of the first two, and the others change no result.
+_UNRECORDED = ("discard", "min_draws", "memory", "progress", "axes")
+# Chains draw on for a moment after they are told to stop, and a figure that had only just passed may slip back. So
+# "converged" stands until later draws fail a policy that is this many times looser.
+_MARGIN = 1.5
+
+
+def _plain(option: Any) -> Any:
+    if isinstance(option, OnDemand):
+        return f"on demand, {option.observations} observations"
+    if isinstance(option, Mapping):
+        return digest(repr(sorted(option.items())))
+    if np.ndim(option):
+        values = np.asarray(option)
+        return digest(values if values.dtype.kind in "biuf" else values.astype(str))
+    return strict(option)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a verdict was made of. A store keeps it beside the decision."""
+
+    policy: Policy
+    managed: bool
+    options: Mapping[str, Any]
+    # Each chain's first and last draw that counted, and when its writer last opened it.
+    draws: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, policy: Policy, managed: bool, settings: Settings, stack: Stack | None) -> "Basis":
+        options = {name: _plain(value) for name, value in vars(settings).items() if name not in _UNRECORDED}
+        chains = [entry.chain for entry in stack.entries if entry.chain.draws] if stack else []
+        draws = {c.name: [c.discarded, c.discarded + c.draws, c.record and c.record.opened] for c in chains}
+        return cls(policy, managed, options, draws)
+
+    def to_dict(self) -> dict[str, Any]:
+        return strict(dataclasses.asdict(self))
+
+    @classmethod
+    def from_dict(cls, stored: Any) -> "Basis | None":
+        """None for a decision of an earlier release, which did not record it."""
+        try:
+            policy = Policy(
+                **{
+                    field.name: stored["policy"][field.name]
+                    for field in dataclasses.fields(Policy)
+                    if field.name in stored["policy"]
+                }
+            )
+            return cls(policy, stored["managed"], stored["options"], stored["draws"])
+        except (TypeError, KeyError, InputError):
+            return None
+
+
+def judged(stack: Stack, policy: Policy | None, managed: bool = False, margin: float = 1.0) -> Decision:
+    """One step of a new monitor."""
+    policy = policy or Policy(max_chains=len(stack.names) + 64)
+    policy = replace(policy, max_seconds=None)
+    looser = replace(
+        policy,
+        tolerance=policy.tolerance * margin,
+        drift_tolerance=policy.drift_tolerance * margin,
+        min_ess=policy.min_ess / margin,
+    )
+    chains = tuple(
+        ChainState(e.chain.name, e.chain.reached, e.chain.state == "running" and margin == 1) for e in stack.entries
+    )
+    state = State.opening(looser, min(stack.scoring.floor, stack.settings.min_draws or DEFAULT_MIN_DRAWS), 0.0, managed)
+    state = replace(state, has_started_chains=True, orders=replace(state.orders, floor=stack.scoring.floor))
+    state = rule.step(state, Evidence(chains, Figures.of_any(stack, replace(looser, min_ess=policy.min_ess))), 0.0)[0]
+    return wording.decision_of(replace(rule.with_chains_ended(state, chains), policy=policy))
+
+
+def verdict_on(stack: Stack, last: Decision | None = None, basis: Basis | None = None) -> Decision:
+    """The monitor's `last` decision, if it was about these very draws and options. Or else a new one, by its policy."""
+    policy, managed = (basis.policy, basis.managed) if basis else (None, False)
+    now = policy and Basis.of(policy, managed, stack.settings, stack)
+    if last and basis and now and now.to_dict() == basis.to_dict():
+        return last
+    has_drawn_on = (
+        last is not None
+        and last.converged
+        and (not (basis and now) or (now.options, now.draws.keys()) == (basis.options, basis.draws.keys()))
+    )
+    try:
+        return judged(stack, policy, managed, _MARGIN if has_drawn_on else 1.0)
+    except (InputError, OSError) as error:
+        reason = f"The draws could not be checked for convergence: {error}"
+        return Decision(action="stop", status="unchecked", reason=reason, parameters_reason="they could not be checked")
+
+
+def result_of(stack: Stack, store: Store | None = None, with_history: bool = False) -> Result:
+    """Its verdict is worked out when it is first read."""
+    if store is None:
+        return Result(stack, partial(verdict_on, stack))
+    stored = files_of(store).standing_decision()
+    last, basis = Decision.from_dict(stored), Basis.from_dict(stored.get("basis"))
+    return Result(
+        stack,
+        partial(verdict_on, stack, last, basis),
+        history(store) if with_history else (),
+        _min_ess=(basis.policy if basis else Policy()).min_ess,
+        _is_live=last is not None
+        and last.status == "sampling"
+        and any(e.chain.state == "running" for e in stack.entries),
+    )
+
+
+def history(store: Store) -> tuple[Decision, ...]:
+    return tuple(filter(None, map(Decision.from_dict, files_of(store).control.history())))
+
+
+def standing_decision(store: Store) -> Decision | None:
+    return Decision.from_dict(files_of(store).standing_decision())
+
+
+def scoring_floor(store: Store, settings: Settings) -> int | None:
+    """Where the user gave no `min_draws`, chains that the monitor has left behind stay out."""
+    decision = standing_decision(store)
+    return settings.min_draws or (decision.min_draws_scored if decision else None)
+
+
+def cuts_for(store: Store, settings: Settings) -> Cuts:
+    """Unless `discard` is given, the draws that the monitor last left out stay out, even after `stop --clear`."""
+    decision = Decision.from_dict(files_of(store).control.latest_decision())
+    return (
+        settings.cuts if settings.discard is not None or decision is None else Cuts(decision.discard, decision.burn_in)
+    )
