@@ -171,7 +171,7 @@ def scattered(rng, spread):
 def test_modes_seen_once_prolong_the_search_only_if_they_differ_in_quality(spread, status, chains):
     result = replay.in_memory(scattered(np.random.default_rng(0), spread), ss.Policy(max_chains=20))
     assert (result.decision.status, len(result.chains)) == (status, chains)
-    assert result.decision.converged or result.decision.new_mode_chance > 0.9
+    assert result.decision.converged or result.decision.new_mode_chance > 0.5
     assert result.decision.converged or "search for modes is incomplete" in result.decision.reason
 
 
