@@ -40,6 +40,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model", choices=("our LDA", "tomotopy", "narrow network", "wide network"))
     parser.add_argument("data")
+    parser.add_argument("--thin", type=int, help="by default tomotopy's adapter chooses, and our LDA keeps every sweep")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=101)
     parser.add_argument("--fixed-score", type=float, help="the fixed run's score, where it is known already")
@@ -50,9 +51,10 @@ def main():
     costs, scores = [], []
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
         with tempfile.TemporaryDirectory() as folder:
-            sampler = real_sampler(arguments.model, arguments.data, warm_up=0)
+            sampler = real_sampler(arguments.model, arguments.data, warm_up=0, thin=arguments.thin)
             result = ss.run(sampler, f"{folder}/run.zarr", seed=seed, progress=False)
-            costs.append(int((result.draws + result.discarded + warm_up).sum()))
+            thin = getattr(sampler, "thin", arguments.thin or 1)
+            costs.append(int((thin * (result.draws + result.discarded) + warm_up).sum()))
             scores.append(report(f"seed {seed}, {result.decision.status}", result, costs[-1]))
             print(f"  draws {result.draws.tolist()}, burn-in {result.discarded.tolist()}")
     fixed_cost, fixed_score = chains * (fixed_warm_up + draws), arguments.fixed_score
