@@ -211,7 +211,7 @@ class MonitorLoop:
             again = verdicts.verdict_on(stack, decision, self._basis(judged.stack))
             if (again.status, again.parameters_reason) != (decision.status, decision.parameters_reason):
                 stops = {"action": "stop", "stop_chains": decision.stop_chains, "target_draws": decision.target_draws}
-                decision = replace(again, **stops, discard=decision.discard, burn_in=decision.burn_in)  # type: ignore[arg-type]
+                decision = replace(again, **stops)  # type: ignore[arg-type]
         if self._source.managed or decision.status != "interrupted":
             decision = self._publish(decision, stack)
         return self._result(stack, decision, self._source.remarks())

@@ -104,12 +104,13 @@ def _going_on(state: State, draws: str | None, chains: str | None, no_draws: str
 
 
 def _of_stack(stack: Stack) -> dict[str, Any]:
+    is_cut = stack.cuts.automatic or stack.cuts.burn_in
     return {
         "draws_scored": int(stack.draws_scored.max()),
         "lpd": stack.lpd,
         "ess": stack.ess,
         "discard": stack.cuts.fixed,
-        "burn_in": {e.chain.name: e.chain.burn_in for e in stack.entries if e.chain.draws and stack.cuts.automatic},
+        "burn_in": {e.chain.name: e.chain.burn_in for e in stack.entries if e.chain.draws and is_cut},
         "high_k_share": stack.unreliable_share,
         "weights": {name: round(float(w), 6) for name, w in zip(stack.names, stack.weights, strict=True)},
     }

@@ -31,6 +31,11 @@ class Result(Estimates):
     """Weights, scores, diagnostics and estimates. `stack`, `watch`, `run` and `Updater.update` make one.
 
     Arrays of shape (chain,) follow the order of `chains`. A chain that is not scored has weight 0 and NaN scores.
+
+    Attributes
+    ----------
+    decision : Decision
+        The verdict: whether the predictions have converged, and whether the estimates can be trusted.
     """
 
     _stack: Stack

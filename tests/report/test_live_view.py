@@ -111,7 +111,7 @@ def test_the_view_fits_the_screen_and_keeps_the_decision(update, monkeypatch, co
 @pytest.mark.parametrize("trusted", [True, False, None])
 def test_only_trusted_parameters_are_green(update, trusted):
     decision = ss.Decision(action="stop", status="converged", reason="Done.", parameters_trusted=trusted)
-    colours = set(re.findall(r"38;5;(\d+)|\[(?:1;)?([39]2)m", drawn(replace(update, decision=decision))))
+    colours = set(re.findall(r"38;5;(\d+)|\[(?:1;)?([39]2)m", drawn(replace(update, _decision=decision))))
     assert colours - {("33", ""), ("166", ""), ("244", "")} == ({("28", "")} if trusted else set())
 
 
@@ -152,7 +152,9 @@ def test_a_notebook_has_one_output_that_is_updated(update, monkeypatch):
     view = LiveView(sys.stderr)
     view.show(Update(None, GOING, warming(2)))
     view.show(update)
-    view.close(replace(update.result, decision=ss.Decision(action="stop", status="interrupted", reason="Interrupted.")))
+    view.close(
+        replace(update.result, _decision=ss.Decision(action="stop", status="interrupted", reason="Interrupted."))
+    )
     assert len(displayed) == 1 and len(updated) == 2 and "warming up" not in updated[0]["text/html"]
     assert "&lt;b&gt;" in updated[0]["text/html"] and updated[1]["text/plain"].strip().endswith("Interrupted.")
 

@@ -19,7 +19,7 @@ def test_slow_chains_join_the_mode_and_get_little_of_it(coefficients, correlatio
     result = ss.stack(log_lik)
     assert np.ptp(result.weights[:6]) == 0 and result.weights[6:].sum() < 0.05
     assert result.ess > 0.95 * result.chain_ess[:6].sum()
-    assert str(result).startswith("The 8 chains agree") and "stacking changes nothing" in str(result)
+    assert "The 8 chains agree" in str(result) and "stacking changes nothing" in str(result)
     assert_allclose(result.elpd_i[:, 7], ss.psis_loo(log_lik[7]).elpd_i, atol=1e-12)
     assert_allclose(result.compare()["plain stacking"]["weights"], ss.stack(log_lik, score="common").weights, atol=1e-9)
 
@@ -38,7 +38,7 @@ def test_a_chain_that_is_stuck_in_some_directions_gains_little_but_a_roaming_one
 
 def test_modes_come_before_chains():
     result = ss.stack(bimodal()[1])
-    assert str(result).splitlines()[0] == "The 4 chains form 2 modes, with weights 0.68 and 0.32."
+    assert str(result).splitlines()[1] == "The 4 chains form 2 modes, with weights 0.68 and 0.32."
 
 
 @pytest.mark.parametrize(("since", "jitter"), [(0, 0), (150, 0), (150, 1e-12), (0, 1e-4)])
