@@ -54,7 +54,7 @@ def update(tmp_path_factory):
         with store.writer(name) as chain:
             chain.extend(log_lik[index], {"mu": mu[index], **report})
     records = [replace(chain.record, state="running") for chain in files_of(store).snapshot()]
-    return Update(replace(ss.stack(store, discard="auto"), decision=GOING), GOING, records)
+    return Update(replace(ss.stack(store, discard="auto"), _decision=GOING), GOING, records)
 
 
 def warming(count):
