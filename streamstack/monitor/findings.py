@@ -78,6 +78,7 @@ class SearchIncomplete:
     count: int
     modes: int
     seen_once: int
+    best_seen: int
 
 
 @dataclass(frozen=True)

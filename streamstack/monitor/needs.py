@@ -15,9 +15,10 @@ _MOST_DRIFTING_WEIGHT = 0.1
 _LEAST_GROWTH = 1.4
 # With fewer draws, or with this share of chains drifting, the scores say little about which chains matter.
 _INFORMATIVE_DRAWS, _INFORMATIVE_DRIFT = 100, 0.25
-# The search for modes may end once a new chain has no more than this chance of finding one, or once most modes have
-# been seen again and the best this often.
-_NEW_MODE_CHANCE, _BEST_SEEN = 0.1, 3
+# The search for modes may end once a new chain has no more than this chance of finding one.
+_NEW_MODE_CHANCE = 0.05
+# Among this many modes, it otherwise goes on until the best has been seen this often.
+_MANY_MODES, _BEST_SEEN = 4, 5
 
 
 def more_draws(figures: Figures, policy: Policy) -> findings.DrawsNeed | None:
@@ -114,14 +115,19 @@ def more_chains(figures: Figures, state: State, behind: dict[str, int], informed
     return _search(figures, state, count)
 
 
+def new_mode_chance(seen_once: int, chains: int) -> float:
+    """Good-Turing, with one more mode seen once than there is, since no run can rule a mode out."""
+    return (seen_once + 1) / (chains + 1)
+
+
 def _search(figures: Figures, state: State, count: int) -> findings.SearchIncomplete | None:
     """Modes that were seen once suggest others that were never seen. That matters if modes differ in quality."""
     census = figures.census(state.first_floor)
-    once = census.sizes.count(1)
-    if not census.differ_in_quality or once <= max(1, _NEW_MODE_CHANCE * sum(census.sizes)):
+    once, modes = census.sizes.count(1), len(census.sizes)
+    if not census.differ_in_quality or new_mode_chance(once, sum(census.sizes)) <= _NEW_MODE_CHANCE:
         return None
-    is_open = 2 * once > len(census.sizes) or census.sizes[0] < _BEST_SEEN
-    return findings.SearchIncomplete(count, len(census.sizes), once) if is_open else None
+    is_open = 2 * once > modes or (modes >= _MANY_MODES and census.sizes[0] < _BEST_SEEN)
+    return findings.SearchIncomplete(count, modes, once, census.sizes[0]) if is_open else None
 
 
 def cannot_continue(figures: Figures, state: State, awaited: list[ChainState]) -> findings.CannotContinue | None:

@@ -119,10 +119,9 @@ def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> S
     draws = draws or (None if more else needs.precise_parameters(figures, names, policy))
     more = (draws and needs.cannot_continue(figures, state, awaited)) or more
     plan, tried = Plan(state, chains, figures, draws, more), needs.chains_tried(figures, state)
-    # Good-Turing, with one more mode seen once than there is, since no run can rule a mode out.
     once = more.seen_once if isinstance(more, findings.SearchIncomplete) else len(figures.singletons)
     gains = figures.draws_gain, float(figures.chain_gains.max())
-    measures = Measures(*gains, figures.drifting_weight, (once + 1) / (tried + 1), share_covered_by(tried))
+    measures = Measures(*gains, figures.drifting_weight, needs.new_mode_chance(once, tried), share_covered_by(tried))
     coming = tuple(chain.name for chain in plan.coming)
     state = replace(
         state, verdict=Verdict("sampling", draws, more, coming, measures, failing=figures.failing, figures=figures)

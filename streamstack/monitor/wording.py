@@ -48,8 +48,8 @@ def _why_chains(need: findings.ChainsNeed) -> str:
             return f"no other chain has found what {listed(need.chains, 2)} found"
         case findings.SearchIncomplete():
             return (
-                f"the search for modes is incomplete: {need.seen_once} of {need.modes} were found only once, and they "
-                "differ in quality, so a better one may have been missed"
+                f"the search for modes is incomplete: of {need.modes} that differ in quality, {need.seen_once} have "
+                f"been found only once and the best by {need.best_seen} of the chains, so a better one may exist"
             )
         case findings.CannotContinue():
             return "the earlier run's chains cannot be continued"

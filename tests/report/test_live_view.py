@@ -111,7 +111,7 @@ def test_the_view_fits_the_screen_and_keeps_the_decision(update, monkeypatch, co
 @pytest.mark.parametrize("trusted", [True, False, None])
 def test_only_trusted_parameters_are_green(update, trusted):
     decision = ss.Decision(action="stop", status="converged", reason="Done.", parameters_trusted=trusted)
-    colours = set(re.findall(r"38;5;(\d+)|\[(?:1;)?([39]2)m", drawn(replace(update, _decision=decision))))
+    colours = set(re.findall(r"38;5;(\d+)|\[(?:1;)?([39]2)m", drawn(replace(update, decision=decision))))
     assert colours - {("33", ""), ("166", ""), ("244", "")} == ({("28", "")} if trusted else set())
 
 
