@@ -1,10 +1,10 @@
 """A battery of problems that judges the default weights and the monitor, on data that neither has seen.
 
-python benchmarks/trust.py weights [--seeds 40] [--first-seed 1000] [--data FOLDER] [--keep FOLDER]
+python benchmarks/trust.py weights [--seeds 40] [--first-seed 2000] [--data FOLDER] [--keep FOLDER]
 python benchmarks/trust.py invariance verdicts stopping search
 
 Without the folder of public data, the real samplers' rows do not run. `--keep` saves those samplers' draws. Seeds
-below 1,000 were used for tuning.
+below 2,000 were used in building the method.
 """
 
 import argparse
@@ -32,6 +32,7 @@ from streamstack.stats import uncompiled
 from timing import verdict
 
 LONGEST = 6400
+REAL_SEEDS = (1000, 1001, 1002)
 FIXED_LENGTHS = [25 * 2**doubling for doubling in range(9)]
 SEVERAL_MODES = ("aliased periods", "the Cauchy mixture", "change points", "a mixture with too few components")
 
@@ -92,7 +93,7 @@ def table_of(pool, function, seeds):
 def weights(pool, seeds, arguments):
     runs = {name: (functools.partial(weights_of, name), seeds) for name in arguments.families}
     for name in real_samplers.REAL if arguments.data else ():
-        runs[name] = functools.partial(_real_weights_of, name, arguments.data, arguments.keep), seeds[:3]
+        runs[name] = functools.partial(_real_weights_of, name, arguments.data, arguments.keep), REAL_SEEDS
     tables = {}
     print("| Family | Default | Plain stacking | Equal weights | One mode | Idle chains' weight: mean, largest |")
     for name, (function, own) in runs.items():
@@ -253,7 +254,7 @@ def main():
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--families", nargs="+", choices=families.FAMILIES, default=families.FAMILIES)
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--data")
     parser.add_argument("--keep")

@@ -138,8 +138,9 @@ class Gains:
 
     @cached_property
     def _observations(self) -> np.ndarray:
-        matrices = [entry.chain.log_lik or entry.chain.held_out for entry in self.entries]
-        return np.array([matrix.observations for matrix in matrices if matrix])
+        """Those that each chain's trace sums over."""
+        pairs = [(e.chain.log_lik, e.loo) if e.chain.log_lik else (e.chain.held_out, e.held_out) for e in self.entries]
+        return np.array([matrix.observations - (scores.ignored if scores else 0) for matrix, scores in pairs if matrix])
 
     @cached_property
     def _trends(self) -> np.ndarray:

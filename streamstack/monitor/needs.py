@@ -18,7 +18,7 @@ _INFORMATIVE_DRAWS, _INFORMATIVE_DRIFT = 100, 0.25
 # The search for modes may end once a new chain has no more than this chance of finding one.
 _NEW_MODE_CHANCE = 0.05
 # Among this many modes, it otherwise goes on until the best has been seen this often.
-_MANY_MODES, _BEST_SEEN = 4, 5
+_MANY_MODES, _BEST_SEEN = 4, 6
 
 
 def more_draws(figures: Figures, policy: Policy) -> findings.DrawsNeed | None:

@@ -14,7 +14,7 @@ from .stragglers import ChainState
 
 # Without a budget of draws, a run ends once what it waits for has not shrunk to this share in so many doublings of the
 # draws, or in fewer if its sampler is failing.
-_SHRUNK, DOUBLINGS, DOUBLINGS_WHEN_FAILING = 0.7, 5, 3
+_SHRUNK, _DOUBLINGS, _DOUBLINGS_WHEN_FAILING = 0.7, 5, 3
 
 
 def observed(state: State, chains: tuple[ChainState, ...], now: float) -> State:
@@ -105,7 +105,7 @@ def _waiting(state: State, evidence: Evidence, just_drawn: int) -> State:
 
 
 def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> State:
-    policy, awaited = state.policy, state.awaited(chains)
+    policy, awaited, last_need = state.policy, state.awaited(chains), state.verdict.draws
     names = {chain.name for chain in awaited}
     while True:
         draws = needs.more_draws(figures, policy)
@@ -126,14 +126,13 @@ def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> S
     state = replace(
         state, verdict=Verdict("sampling", draws, more, coming, measures, failing=figures.failing, figures=figures)
     )
+    state = _with_progress(
+        state, last_need, min((e.chain.reached for e in figures.entries if not e.is_point), default=1)
+    )
     if status := plan.ending():
         return ended(state, status)
-    if draws:
-        state, has_stalled = _with_progress(
-            state, draws, min(entry.chain.reached for entry in figures.entries if not entry.is_point)
-        )
-        if has_stalled:
-            return ended(state, "converged" if isinstance(draws, findings.ImpreciseParameters) else "stalled")
+    if _has_stalled(state):
+        return ended(state, "converged" if isinstance(draws, findings.ImpreciseParameters) else "stalled")
     orders = plan.orders(informed)
     status = "needs_chains" if orders.add_chains and not draws else "sampling"
     return replace(
@@ -141,14 +140,20 @@ def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> S
     )
 
 
-def _with_progress(state: State, need: findings.DrawsNeed, length: int) -> tuple[State, bool]:
-    """Also says whether the run has stalled. Each kind of need has its own record, since they may take turns."""
-    since, excess = state.last_progress.get(type(need), (length, float("inf")))
-    if need.excess <= _SHRUNK * excess:
-        since = max(length, state.policy.min_draws)
-        return replace(state, last_progress={**state.last_progress, type(need): (since, need.excess)}), False
-    doublings = DOUBLINGS_WHEN_FAILING if state.verdict.failing else DOUBLINGS
-    return state, state.policy.max_draws is None and length >= since * 2**doublings
+def _with_progress(state: State, last: findings.DrawsNeed | None, length: int) -> State:
+    """The growth since the last judgement was spent on the need that it found. Needs may take turns."""
+    spent, need, length = dict(state.spent), state.verdict.draws, max(length, state.policy.min_draws)
+    if last and state.judged_length:
+        growth, excess = spent[type(last)]
+        spent[type(last)] = growth * length / state.judged_length, excess
+    if need and need.excess <= _SHRUNK * spent.get(type(need), (1.0, float("inf")))[1]:
+        spent[type(need)] = 1.0, need.excess
+    return replace(state, spent=spent, judged_length=length)
+
+
+def _has_stalled(state: State) -> bool:
+    need, doublings = state.verdict.draws, _DOUBLINGS_WHEN_FAILING if state.verdict.failing else _DOUBLINGS
+    return need is not None and state.policy.max_draws is None and state.spent[type(need)][0] > 0.999 * 2**doublings
 
 
 def with_chains_ended(state: State, chains: tuple[ChainState, ...]) -> State:

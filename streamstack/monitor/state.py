@@ -86,8 +86,9 @@ class State:
     # The chains that nobody waits for, and those of them that have fallen silent.
     late: frozenset[str] = frozenset()
     hung: frozenset[str] = frozenset()
-    # For each kind of need for draws, the length and the excess at which it last shrank.
-    last_progress: Mapping[type, tuple[int, float]] = field(default_factory=dict)
+    # For each kind of need for draws, the growth of the chains since its excess last shrank, and that excess.
+    spent: Mapping[type, tuple[float, float]] = field(default_factory=dict)
+    judged_length: int = 0
     # The time and the total when draws were first seen, and the total at the last step.
     first_seen: tuple[float, int] | None = None
     total_draws: int = 0

@@ -18,7 +18,7 @@ from ..updater.store_updater import StoreUpdater
 from .figures import JUDGING, Figures, is_judged_alike
 from .source import ChainSource
 from .state import Evidence, State
-from .stragglers import ChainState
+from .stragglers import ChainState, rate
 
 
 class StoredChains:
@@ -48,6 +48,7 @@ class StoredChains:
                 (record.state == "running" or name in pending) and name not in request["chains"],
                 record.state != "running" and name in pending,
                 record.first_draw and max(0.0, record.first_draw - record.opened),
+                rate(record),
             )
             for name, record in records.items()
             if name not in self._empty

@@ -20,8 +20,9 @@ class ChainState:
     # It may still gain draws. A `queued` chain waits to be continued, which is no fault of its own.
     live: bool
     queued: bool = False
-    # How long it took to its first draw, by its own clock.
+    # By its own clock, how long it took to its first draw, and its draws a second after that.
     warm_up_seconds: float | None = None
+    pace: float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,13 @@ def tracked(
 
 def _hangs(track: Track, silent: float, others_need: float | None) -> bool:
     """`others_need` is the time that the chains which do move would be given, if there are any."""
-    if track.first_gain is None and others_need is None:
-        return False
-    graces = 1 if track.first_gain and others_need is not None else _GRACES_IN_DOUBT
-    return silent > graces * _GRACE_SECONDS + (others_need or 0.0) + _SILENCES * track.longest_silence
+    if not track.last[1] or (track.first_gain is None and others_need is not None):
+        return others_need is not None and silent > _GRACES_IN_DOUBT * _GRACE_SECONDS + _SILENCES * others_need
+    graces = 1 if others_need is not None else _GRACES_IN_DOUBT
+    return (
+        track.first_gain is not None
+        and silent > graces * _GRACE_SECONDS + (others_need or 0.0) + _SILENCES * track.longest_silence
+    )
 
 
 def late_in_round(
@@ -100,16 +104,25 @@ def late_by_pace(
     late = set()
     if len(warming) <= sum(chain.draws > 0 for chain in chains):
         late = {name for name in warming if now - running[name].start[0] > patience}
-    timed = [track for track in tracks.values() if track.pace]
-    if not timed:
+    paces = {chain.name: pace for chain in chains if (pace := tracks[chain.name].pace or chain.pace)}
+    if not paces:
         return late, set()
-    # Silence counts only while others move: a user may have suspended them all.
-    latest = max(track.last[0] for track in timed)
-    others_need = patience + _SLOWER * statistics.median(track.longest_silence for track in timed)
-    hung = {name for name, t in running.items() if t.last[1] and _hangs(t, latest - max(t.last[0], since), others_need)}
-    if 2 * len(timed) >= len(running):
-        usual_pace = statistics.median_high(track.pace or 0.0 for track in timed)
-        usual_draws = statistics.median_high(track.last[1] for track in timed)
+    # A user may have suspended all chains, so silence counts only while others move, or once some have ended.
+    latest, some_ended = max(tracks[name].last[0] for name in paces), not running.keys() >= paces.keys()
+    others_need = patience + _SLOWER * statistics.median(tracks[name].longest_silence for name in paces)
+    hung = {
+        name
+        for name, track in running.items()
+        if _hangs(track, latest - max(track.last[0], since), others_need)
+        or (
+            some_ended
+            and track.last[1]
+            and _hangs(track, now - max(track.last[0], since), None if track.first_gain else others_need)
+        )
+    }
+    if 2 * len(paces) >= len(running):
+        usual_pace = statistics.median_high(paces.values())
+        usual_draws = statistics.median_high(tracks[name].last[1] for name in paces)
         late |= {
             name
             for name, track in running.items()
@@ -120,9 +133,13 @@ def late_by_pace(
     return late, hung
 
 
-def shown_rate(record: Record) -> float | None:
-    """A running sampler's draws a second since it was last opened. A followed file's record times our copying."""
-    if record.state != "running" or "file" in record.notes or not record.first_draw or not record.last_draw:
+def rate(record: Record) -> float | None:
+    """Draws a second since the chain was last opened."""
+    if record.first_draw is None or record.last_draw is None or record.last_draw <= record.first_draw:
         return None
-    seconds = record.last_draw - record.first_draw
-    return (record.draws - record.opened_draws - 1) / seconds if seconds > 0 else None
+    return (record.draws - record.opened_draws - 1) / (record.last_draw - record.first_draw)
+
+
+def shown_rate(record: Record) -> float | None:
+    """Only of a running sampler: a followed file's record times our copying."""
+    return rate(record) if record.state == "running" and "file" not in record.notes else None

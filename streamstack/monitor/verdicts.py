@@ -17,6 +17,7 @@ from ..result.decision import Decision
 from ..result.result import Result
 from ..text.plain import strict
 from ..updater.record import Stack
+from ..updater.scored_chain import ScoredChain
 from . import rule, wording
 from .figures import Figures
 from .policy import Policy
@@ -41,6 +42,11 @@ def _plain(option: Any) -> Any:
     return strict(option)
 
 
+def _mark(entry: ScoredChain) -> str:
+    """It changes with the function that computes an on-demand log-likelihood, but not with further draws."""
+    return f"{entry.main_trace.total[:20].sum():.8g}" if entry.has_trace else ""
+
+
 @dataclass(frozen=True)
 class Basis:
     """What a verdict was made of. A store keeps it beside the decision."""
@@ -48,15 +54,23 @@ class Basis:
     policy: Policy
     managed: bool
     options: Mapping[str, Any]
-    # Each chain's first and last draw that counted, and when its writer last opened it.
+    # For each chain: its first draw that counted, whether it was scored, a mark of its values, and its length.
     draws: Mapping[str, Any]
 
     @classmethod
     def of(cls, policy: Policy, managed: bool, settings: Settings, stack: Stack | None) -> "Basis":
         options = {name: _plain(value) for name, value in vars(settings).items() if name not in _UNRECORDED}
-        chains = [entry.chain for entry in stack.entries if entry.chain.draws] if stack else []
-        draws = {c.name: [c.discarded, c.discarded + c.draws, c.record and c.record.opened] for c in chains}
+        draws = {
+            entry.chain.name: [entry.chain.discarded, entry.length > 0, _mark(entry), entry.chain.draws]
+            for entry in (stack.entries if stack else ())
+            if entry.chain.draws
+        }
         return cls(policy, managed, options, draws)
+
+    def extends(self, earlier: "Basis") -> bool:
+        """Whether only the chains' lengths differ."""
+        ours, theirs = ({name: facts[:-1] for name, facts in one.draws.items()} for one in (self, earlier))
+        return (self.options, ours) == (earlier.options, theirs)
 
     def to_dict(self) -> dict[str, Any]:
         return strict(dataclasses.asdict(self))
@@ -93,7 +107,10 @@ def judged(stack: Stack, policy: Policy | None, managed: bool = False, margin: f
     state = State.opening(looser, min(stack.scoring.floor, stack.settings.min_draws or DEFAULT_MIN_DRAWS), 0.0, managed)
     state = replace(state, has_started_chains=True, orders=replace(state.orders, floor=stack.scoring.floor))
     state = rule.step(state, Evidence(chains, Figures.of_any(stack, replace(looser, min_ess=policy.min_ess))), 0.0)[0]
-    return wording.decision_of(replace(rule.with_chains_ended(state, chains), policy=policy))
+    decision = wording.decision_of(replace(rule.with_chains_ended(state, chains), policy=policy))
+    if (floor := state.orders.floor) > stack.scoring.floor:
+        return replace(decision, reason=decision.reason + wording.without_short_chains(floor))
+    return decision
 
 
 def verdict_on(stack: Stack, last: Decision | None = None, basis: Basis | None = None) -> Decision:
@@ -102,11 +119,9 @@ def verdict_on(stack: Stack, last: Decision | None = None, basis: Basis | None =
     now = policy and Basis.of(policy, managed, stack.settings, stack)
     if last and basis and now and now.to_dict() == basis.to_dict():
         return last
-    has_drawn_on = (
-        last is not None
-        and last.converged
-        and (not (basis and now) or (now.options, now.draws.keys()) == (basis.options, basis.draws.keys()))
-    )
+    # An earlier release recorded only the chains' names.
+    is_same_run = now.extends(basis) if now and basis else last is not None and last.weights.keys() == set(stack.names)
+    has_drawn_on = last is not None and last.converged and is_same_run
     try:
         return judged(stack, policy, managed, _MARGIN if has_drawn_on else 1.0)
     except (InputError, OSError) as error:

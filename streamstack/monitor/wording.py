@@ -103,6 +103,13 @@ def _going_on(state: State, draws: str | None, chains: str | None, no_draws: str
     return " ".join(sentences)
 
 
+def without_short_chains(floor: int) -> str:
+    """A sentence to follow a verdict that has left out chains which the result has not."""
+    return (
+        f" This verdict leaves out the chains with under {floor} draws. For weights that do too, set min_draws={floor}."
+    )
+
+
 def _of_stack(stack: Stack) -> dict[str, Any]:
     is_cut = stack.cuts.automatic or stack.cuts.burn_in
     return {

@@ -79,11 +79,22 @@ def sampler_doubts(stack: Stack) -> Iterator[Doubt]:
             f"{clause}, in {listed([e.chain.name for e in diverged])}. The sampler may be missing part of the "
             "posterior, and stacking cannot supply it. " + DIVERGENCE_REMEDY,
         )
-    with_weight = [
-        entry for entry, weight in zip(stack.entries, stack.weights, strict=True) if weight >= NOTABLE_WEIGHT
+    early = [
+        at
+        for at in stack.scoring.scored
+        if stack.weights[at] and stack.entries[at].is_markov and stack.entries[at].main_trace.burn_in
     ]
-    if early := [entry.chain.name for entry in with_weight if entry.is_markov and entry.main_trace.burn_in]:
-        yield Doubt(f"the draws of {listed(early)} still begin with burn-in", None)
+    if stack.weights[early].sum() >= NOTABLE_WEIGHT:
+        yield Doubt(f"the draws of {listed([stack.names[at] for at in early])} still begin with burn-in", None)
+    if stack.fair and stack.fair.held_down:
+        names = listed([stack.names[stack.scoring.scored[column]] for column in stack.fair.held_down])
+        clause = f"{names} may be stuck in some directions, or alone in a narrow mode that lies inside a wider one"
+        yield Doubt(
+            clause,
+            f"{clause}. Such a chain is taken for stuck, and gets little weight. Start more chains: if a second "
+            "one finds "
+            'the same mode, it gets its full weight, as it does with score="common".',
+        )
     if low := [e.chain.name for e in entries if (e.report.bfmi or 1) < _LOW_BFMI and e.chain.draws >= 100]:
         clause = f"E-BFMI is below {_LOW_BFMI} in {listed(low)}"
         yield Doubt(

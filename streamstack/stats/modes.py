@@ -1,6 +1,6 @@
 """The default weights in three steps: group the chains into modes, pool each mode's scores, and weigh the modes.
 
-No step counts the chains in a mode, and none depends on the order of the observations.
+A mode gains nothing from more chains, and no step depends on the order of the observations.
 docs/method.md gives the reasons.
 """
 
@@ -128,12 +128,15 @@ def shares(groups: Sequence[list[int]], ess: np.ndarray, draws: np.ndarray) -> n
     return found
 
 
-def unexplored(distances: np.ndarray, chains: Sampling, leaders: list[int]) -> np.ndarray:
+def unexplored(distances: np.ndarray, chains: Sampling, groups: Sequence[list[int]]) -> np.ndarray:
     """For each mode, the spread that it lacks, if it may be a chain that is stuck in a part of a wider mode.
 
     By the law of total variance, such a chain's squared distance from the wider mode is about the spread that it lacks.
-    PSIS-LOO flatters it by as many nats.
+    PSIS-LOO flatters it by as many nats. A true mode inside a wider one, like the spike beside a slab, looks just the
+    same, but for one thing: no second chain would stick in the same place.
     """
+    leaders = [members[0] for members in groups]
+    is_alone = np.array([np.count_nonzero(chains.ess[members]) == 1 for members in groups])
     # In a posterior, the total's variance is about half the spread. A chain that roams wider has far more, and one
     # whose spread is swollen by burn-in far less.
     sound = (
@@ -144,7 +147,7 @@ def unexplored(distances: np.ndarray, chains: Sampling, leaders: list[int]) -> n
     wider = [leader for leader in leaders if sound[leader]]
     lacking = chains.spread[wider, None] - chains.spread[leaders]
     limit = special.chdtri(chains.freedom[wider, None], CONSTANTS.false_split) / chains.freedom[wider, None]
-    inside = distances[np.ix_(wider, leaders)] <= limit * lacking
+    inside = is_alone & (distances[np.ix_(wider, leaders)] <= limit * lacking)
     # Each direction that a chain does not explore takes about one nat from its spread, and half that from its total's
     # variance. A mode that fits badly has a wide spread too, but its total varies no more, and lies lower.
     inside &= np.minimum(lacking, 2 * (chains.variance[wider, None] - chains.variance[leaders])) > 1

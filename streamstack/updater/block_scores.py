@@ -34,6 +34,8 @@ class Scores:
     # that is a linear trend.
     spread: float = 0.0
     trend: float = 0.0
+    # How many observations do not count.
+    ignored: int = 0
 
 
 def columns(scores: Sequence[Scores | None], row: int, allocate: Allocate) -> np.ndarray:
@@ -219,6 +221,7 @@ def _collect(known: MatrixScores, sketch: np.ndarray | None, block: Block, outco
         possible = np.isfinite(means + variances)
         scores.table[:-1, block.observations] = rows[: len(scores.table) - 1]
         scores.table[-1, block.observations] = np.where(counted, np.where(possible, means, -np.inf), 0.0)
+        scores.ignored += int(np.count_nonzero(~np.asarray(counted)))
         scores.lpd_total += float(lpd.sum())
         scores.spread += float(variances[counted & possible].sum())
         scores.trend += float(np.sum(covariances[counted & possible] ** 2)) * 12 / max(1, length**2 - 1)

@@ -32,6 +32,8 @@ class Modes:
     # For each chain, its total score's Monte Carlo error, and by how much PSIS-LOO may flatter it.
     errors: np.ndarray
     flattery: np.ndarray
+    # Chains that would have more weight, had they not been taken for stuck in some directions.
+    held_down: list[int]
 
     def spread(self, weights: np.ndarray) -> np.ndarray:
         """Modes' weights as chains' weights."""
@@ -64,8 +66,9 @@ def weigh(
     is_markov = np.array([entry.is_markov for entry in entries])
     own_errors = is_markov * scale * np.sqrt(candidates.expansion * chains.spread / np.maximum(1.0, chains.ess))
     leaders, flattery = [members[0] for members in groups], np.zeros(len(entries))
+    lacking = np.zeros(len(groups))
     if scoring.criterion == "loo":
-        lacking = modes.unexplored(grouping.distances, chains, leaders) * is_markov[leaders]
+        lacking = modes.unexplored(grouping.distances, chains, groups) * is_markov[leaders]
         lpd -= 2 * lacking / weighted
         for members, unexplored in zip(groups, lacking, strict=True):
             flattery[members] = unexplored + chains.spread[members[0]] * (
@@ -85,9 +88,14 @@ def weigh(
     start = None if start is None else np.array([start[members].sum() for members in groups])
     found = modes.weigh(densities, errors, pseudo_counts, start)
     flattery *= is_markov * candidates.size / weighted
+    # The markdown matters where the score would rise toward the mode without it.
+    slopes = densities.gradient(densities.values @ found.fit.weights) * np.exp(np.minimum(2 * lacking / weighted, 50))
+    held_down = [leaders[mode] for mode in np.flatnonzero((lacking > 0) & (slopes > densities.total))]
+    # Away from the likelihood's peak, as under a strong prior, the total varies more than its terms add up to.
+    own_errors *= np.sqrt(np.maximum(1.0, chains.variance / np.maximum(chains.spread, 1e-300)))
     ordered = [sorted(members) for members in groups]
     return (
-        Modes(ordered, shares, lpd, found.shrinkage, found.best, found.allowance, own_errors, flattery),
+        Modes(ordered, shares, lpd, found.shrinkage, found.best, found.allowance, own_errors, flattery, held_down),
         found.fit,
         float(prior),
     )

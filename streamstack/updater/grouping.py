@@ -21,7 +21,7 @@ class Grouping:
         ess *= [not (entry.is_stuck or entry.repeats) for entry in entries]
         spread, trend = np.array([[one.spread, one.trend] for one in scores]).T
         self.sampling = modes.Sampling(spread, trend, level, variance, ess)
-        self.observations = scores[0].table.shape[1]
+        self.observations = scores[0].table.shape[1] - scores[0].ignored
         self.distances = modes.squared_distances(columns(scores, -1, allocate))
 
         at = {entry.chain.name: position for position, entry in enumerate(entries)}

@@ -22,8 +22,8 @@ def no_latecomers(monkeypatch):
     monkeypatch.setattr(ChainSource, "latecomer_seconds", 0.0)
 
 
-def draws(length, seed=0, shift=0.0):
-    mu = np.random.default_rng(seed).normal(Y.mean(), 50**-0.5, (4, length)) + shift
+def draws(length, seed=0, shift=0.0, chains=4):
+    mu = np.random.default_rng(seed).normal(Y.mean(), 50**-0.5, (chains, length)) + shift
     return np.array([normal(Y, one) for one in mu]), mu
 
 
@@ -78,8 +78,9 @@ def test_a_store_remembers_its_policy_and_options(store):
     assert not ss.stack(log_lik, params={"slow": slow}).decision.parameters_trusted
 
 
-def test_burn_in_that_is_left_in_is_not_trusted():
-    log_lik, mu = draws(1000, shift=np.maximum(0, 2 - np.arange(1000) / 2))
+@pytest.mark.parametrize("chains", [4, 104])
+def test_burn_in_that_is_left_in_is_not_trusted(chains):
+    log_lik, mu = draws(250, shift=np.maximum(0, 1.2 - np.arange(250) / 2), chains=chains)
     assert not ss.stack(log_lik, params={"mu": mu}).decision.parameters_trusted
     assert ss.stack(log_lik, params={"mu": mu}, discard="auto").decision.parameters_trusted
 
@@ -138,3 +139,18 @@ def test_a_report_takes_fewer_held_out_than_training_points(store, tmp_path):
             chain.extend(normal(Y, mu), held_out=normal(Y[:10], mu))
     result = ss.stack(store, criterion="held-out")
     assert ss.plot_pareto_k(result).collections[0].get_offsets()[:, 0].tolist() == list(range(50))
+
+
+def test_a_stored_verdict_is_not_lent_to_other_chains_or_another_likelihood(store):
+    log_lik, mu = draws(600)
+    fill(store, [log_lik[0], *log_lik[1:, :300]], mu=[mu[0], *mu[1:, :300]])
+    assert ss.watch(store).decision.converged and not ss.stack(store, min_draws=500).decision.converged
+    first, second = (ss.OnDemand(lambda p, at, by=by: normal(Y[at] + by, p["mu"]), 50) for by in (0, 1))
+    watched, other = ss.watch(store, log_lik=first), ss.stack(store, log_lik=second)
+    assert ss.stack(store, log_lik=first).decision == watched.decision
+    assert other.decision.lpd == pytest.approx(other.lpd_loo)
+
+
+def test_a_verdict_says_when_it_leaves_out_chains_that_the_result_keeps():
+    log_lik = draws(400)[0]
+    assert "set min_draws=56" in ss.stack([*log_lik[:3], log_lik[3, :55]]).decision.reason

@@ -190,3 +190,26 @@ def test_one_chain_alone_in_a_mode_asks_for_more():
     state = State.opening(ss.Policy(), 50, 0.0)
     _, orders, verdict = rule.step(state, evidence_of(state, list(bimodal(centres=(10, 10, -10))[1])), 0.0)
     assert verdict.chains == findings.Singletons(2, ("chain-2",)) and len(orders.stop_chains) == 3
+
+
+def test_watched_chains_that_hang_are_given_up_after_the_others_have_ended():
+    state = after(State.opening(ss.Policy(), 50, 0.0), (0, [60] * 8), (1, [120] * 8), (7, [120] * 5 + [400] * 3))
+    chains = chains_of([120] * 5 + [400] * 3, ended=[5, 6, 7])
+    assert len(rule.observed(state, chains, 700.0).hung) == 5
+    # A watcher that comes later has only the chains' own word for their pace.
+    finished = tuple(ChainState(name, 400, False, pace=100.0) for name in "abc")
+    chains, state = (*finished, ChainState("hung", 60, True)), State.opening(ss.Policy(), 50, 0.0)
+    assert rule.observed(rule.observed(state, chains, 0.0), chains, 10.0).late == {"hung"}
+
+
+def test_a_need_that_comes_back_is_not_charged_for_the_draws_in_between():
+    state = paced(200)
+    needs = [
+        findings.StillGaining(1.5, 0.015),
+        *(findings.LowEss(2.0**-n, 1) for n in range(6)),
+        findings.StillGaining(1.5, 0.015),
+    ]
+    for doubling, need in enumerate(needs):
+        last, state = state.verdict.draws, replace(state, verdict=replace(state.verdict, draws=need))
+        state = rule._with_progress(state, last, 200 * 2**doubling)
+        assert not rule._has_stalled(state)

@@ -138,3 +138,15 @@ def test_streamed_moments_are_the_plain_ones(small):
         summary = summary.absorb(block, 32)
     covariance = np.cov(np.arange(130), log_lik.T, ddof=0)
     assert_allclose(summary.moments, [log_lik.mean(axis=0), covariance.diagonal()[1:], covariance[0, 1:]], rtol=1e-8)
+
+
+def test_a_narrow_mode_inside_a_wide_one_gets_its_weight_once_two_chains_agree_and_a_warning_before():
+    problem, rng = families.problem_of("a spike beside a slab", 1)
+    spike, slab = ([problem.log_lik(problem.chain(rng, mode, 0, 500)) for _ in range(4)] for mode in (0, 1))
+    confirmed, alone = ss.stack(spike[:2] + slab), ss.stack(spike[:1] + slab)
+    assert confirmed.weights[:2].sum() == pytest.approx(
+        ss.stack(spike[:2] + slab, score="common").weights[:2].sum(), abs=0.1
+    )
+    assert confirmed.weights[:2].sum() > 0.5 and not any("stuck" in text for text in confirmed.warnings)
+    assert any("chain-0 may be stuck in some directions" in text for text in alone.warnings)
+    assert alone.decision.parameters_trusted is False
