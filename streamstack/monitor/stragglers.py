@@ -64,13 +64,12 @@ def tracked(
 
 def _hangs(track: Track, silent: float, others_need: float | None) -> bool:
     """`others_need` is the time that the chains which do move would be given, if there are any."""
-    if not track.last[1] or (track.first_gain is None and others_need is not None):
+    if track.first_gain is None:
         return others_need is not None and silent > _GRACES_IN_DOUBT * _GRACE_SECONDS + _SILENCES * others_need
-    graces = 1 if others_need is not None else _GRACES_IN_DOUBT
-    return (
-        track.first_gain is not None
-        and silent > graces * _GRACE_SECONDS + (others_need or 0.0) + _SILENCES * track.longest_silence
-    )
+    # A chain that gives its draws in blocks may need as long for the second as it did for the first.
+    own_need = _SLOWER * (track.first_gain[0] - track.start[0]) + _SILENCES * track.longest_silence
+    grace = _GRACES_IN_DOUBT * _GRACE_SECONDS if others_need is None else _GRACE_SECONDS + others_need
+    return silent > grace + own_need
 
 
 def late_in_round(

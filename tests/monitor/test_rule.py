@@ -213,3 +213,8 @@ def test_a_need_that_comes_back_is_not_charged_for_the_draws_in_between():
         last, state = state.verdict.draws, replace(state, verdict=replace(state.verdict, draws=need))
         state = rule._with_progress(state, last, 200 * 2**doubling)
         assert not rule._has_stalled(state)
+
+
+def test_chains_that_give_their_draws_in_slow_blocks_do_not_hang_beside_one_quick_chain():
+    state = after(paced(100), (0, [0] * 8), (2, [100] + [0] * 7), (100, [100] + [50] * 7), (300, [100] + [50] * 7))
+    assert not state.late and len(after(state, (600, [100] + [50] * 7)).hung) == 7
