@@ -1,10 +1,10 @@
 """A battery of problems that judges the default weights and the monitor, on data that neither has seen.
 
-python benchmarks/trust.py weights [--seeds 40] [--first-seed 2000] [--data FOLDER] [--keep FOLDER]
+python benchmarks/trust.py weights [--seeds 40] [--first-seed 3000] [--data FOLDER] [--keep FOLDER]
 python benchmarks/trust.py invariance verdicts stopping search
 
 Without the folder of public data, the real samplers' rows do not run. `--keep` saves those samplers' draws. Seeds
-below 2,000 were used in building the method.
+below 3,000 were used in building the method.
 """
 
 import argparse
@@ -55,7 +55,13 @@ def score(held_out, weights):
 def _judged(log_lik, held_out, idle=(), well_sampled_modes=False):
     result, count = ss.stack(log_lik), len(log_lik)
     plain = result.compare()["plain stacking"]["weights"]
-    far = (result.elpd_loo < np.nanmax(result.elpd_loo) - 25) & well_sampled_modes
+    limit = np.nanmax(result.elpd_loo) - 25
+    far = [
+        at
+        for mode in stack_of(result).modes
+        if well_sampled_modes and result.elpd_loo[mode].max() < limit
+        for at in mode
+    ]
     return {
         "default": score(held_out, result.weights),
         "plain": score(held_out, plain),
@@ -110,6 +116,7 @@ def weights(pool, seeds, arguments):
         return
     verdict("one mode reported as one", every["one mode"][every["mixes"]].mean(), at_least=0.99)
     verdict("least share of their ESS that chains which mix keep", every["ess"][every["even"]].min(), at_least=0.95)
+    print(f"  They keep 95% in {np.mean(every['ess'][every['even']] >= 0.95):.1%} of runs.")
     print(f"  By each chain's own noisy ESS, they keep {every['estimated ess'][every['even']].mean():.1%} on average.")
     print(f"  {every['warned'].mean():.1%} of runs warn that the weights give up more than error explains.")
 
@@ -254,7 +261,7 @@ def main():
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--families", nargs="+", choices=families.FAMILIES, default=families.FAMILIES)
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--data")
     parser.add_argument("--keep")

@@ -20,6 +20,9 @@ class Grouping:
         level, variance, ess = np.array([t.moments(e.length) for t, e in zip(traces, entries, strict=True) if t]).T
         ess *= [not (entry.is_stuck or entry.repeats) for entry in entries]
         spread, trend = np.array([[one.spread, one.trend] for one in scores]).T
+        # Burn-in that was left in swells the spread, which would then excuse any difference.
+        has_burn_in = [entry.is_markov and entry.main_trace.burn_in > 0 for entry in entries]
+        spread = np.where(has_burn_in, np.minimum(spread, 2 * variance), spread)
         self.sampling = modes.Sampling(spread, trend, level, variance, ess)
         self.observations = scores[0].table.shape[1] - scores[0].ignored
         self.distances = modes.squared_distances(columns(scores, -1, allocate))
