@@ -8,6 +8,7 @@ from typing import Any
 from . import documents
 from .arrays import StoredArray
 from .backend import Backend, LocalBackend
+from .checkpoints import Checkpoints
 from .checksums import Origin
 from .errors import REPAIR, CorruptStoreError, InputError
 from .layout import Layout
@@ -136,6 +137,10 @@ class StoredChain:
     def parameters(self) -> dict[str, StoredArray]:
         names = [name for name in self.record.arrays if name.startswith(PARAMETER)]
         return {name.removeprefix(PARAMETER): self._array(name) for name in names}
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.backend, self.record.id, self.record.name)
 
     def labels(self) -> dict[str, Any]:
         """The parameters' dimension names and coordinates, where the writer gave them."""

@@ -44,6 +44,11 @@ class StoreFiles:
                             f"{self.path}: streamstack reads the draws in {array.folder}, but other Zarr tools cannot, "
                             f"since its zarr.json or an index is missing or damaged; {REPAIR}"
                         )
+                faults += [
+                    f"{found}; a run falls back on the one before, and `streamstack repair` moves it aside"
+                    for _, found in chain.checkpoints.survey()
+                    if isinstance(found, CorruptStoreError)
+                ]
                 chain.labels()
             except CorruptStoreError as error:
                 faults.append(str(error))

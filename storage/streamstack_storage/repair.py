@@ -99,6 +99,7 @@ class Repair:
             dims, move = {}, partial(self._move_aside, f"labels/{record.id}.json")
             yield Step(f"Move the damaged dimension names and coordinates of {record.name} aside.", move)
         whole = min((draw for array in arrays for draw, _ in array.damage()), default=record.draws)
+        yield from self._plan_checkpoints(chain, whole)
         if whole < record.draws:
             text = f"Keep the first {whole} of the {record.draws} draws of {record.name}."
             if "file" in record.notes:
@@ -112,6 +113,15 @@ class Repair:
         else:
             return
         yield Step(text, partial(self._cut, chain, whole, dims), chain.folder)
+
+    def _plan_checkpoints(self, chain: StoredChain, whole: int) -> Iterator[Step]:
+        name = chain.record.name
+        for number, found in chain.checkpoints.survey():
+            move = partial(self._move_aside, chain.checkpoints.key(number))
+            if isinstance(found, CorruptStoreError):
+                yield Step(f"Move a damaged checkpoint of {name} aside.", move, chain.folder)
+            elif whole < min(found, chain.record.draws):
+                yield Step(f"Move the checkpoint of {name} at draw {found} aside.", move, chain.folder)
 
     def _was_killed_in_mid_commit(self, chain: StoredChain) -> bool:
         """Its arrays then show other tools more draws than it has."""

@@ -160,7 +160,7 @@ class Store:
         self._files.control.clear_stop()
 
     def verify(self) -> list[str]:
-        """Read every record and chunk. Returns one message for each fault, so none for a whole store."""
+        """Read every record, chunk and checkpoint. Returns one message for each fault, so none for a whole store."""
         return self._files.faults()
 
 

@@ -15,13 +15,15 @@ from typing import Any, Self
 
 from .backend import Backend, LocalBackend
 from .buffer import Buffer
-from .chain import Record, check_case, read_record
+from .chain import Record, StoredChain, check_case, read_record
+from .checkpoints import CheckpointFile
 from .commit import Committer
 from .control import Orders
 from .draws import Arrays, as_arrays, conformed_copy, layouts_for, unpack
 from .errors import CorruptStoreError, InputError
 from .labels import encode_labels, plain_labels
 from .locks import Lock
+from .outages import single_attempt
 from .pace import Pace
 
 
@@ -70,9 +72,10 @@ class ChainWriter:
             raise InputError(f"{self.name} and {record.name} share a folder here; give the chain another name")
         if kind and record.draws and kind != record.kind:
             raise InputError(f"{self.name} holds draws of kind {record.kind!r}, not {kind!r}")
+        committer = Committer(self._backend, folder, record)
         if isinstance(self._backend, LocalBackend):
             self._backend.sweep(folder)
-        committer = Committer(self._backend, folder, record)
+            self._backend.sweep(committer.chain.checkpoints.folder)
         with contextlib.suppress(CorruptStoreError):  # damaged labels do not keep a chain from sampling
             committer.dims = committer.chain.labels().get("dims", {}) if record.opened else {}
         committer.commit([], replace(record.reopened(time.time()), kind=kind or record.kind))
@@ -138,11 +141,12 @@ class ChainWriter:
         Parameters
         ----------
         draws : iterable
-            Each item is a tuple of the arguments of `append`, or a `Block`.
+            Each item is a tuple of the arguments of `append`, or a `Block`. None, a warm-up step, is passed over.
         """
         for item in draws:
-            *values, one_draw = unpack(self.name, item)
-            (self.append if one_draw else self.extend)(*values)
+            if item is not None:
+                *values, one_draw = unpack(self.name, item)
+                (self.append if one_draw else self.extend)(*values)
             if self.should_stop:
                 return
 
@@ -300,6 +304,16 @@ class ManagedWriter(ChainWriter):
     def target_draws(self) -> int | None:
         """The length at which the monitor wants this chain to pause, as of the last `should_stop`."""
         return self._orders.target_draws
+
+    @property
+    def committed(self) -> StoredChain:
+        return self._committer.chain
+
+    def write_checkpoint(self, file: CheckpointFile, keep: int | None) -> int:
+        """As `Checkpoints.write`. It does not wait out an outage, since a later checkpoint will do as well."""
+        with single_attempt():
+            self._lock.confirm(f"the chain {self.name}")
+            return self.committed.checkpoints.write(file, keep)
 
     def add(self, arrays: Arrays, notes: dict[str, Any] | None = None) -> None:
         self._add(arrays, notes)

@@ -13,13 +13,14 @@ from streamstack_storage.store import Store, as_store
 from ..chains.matrices import digest
 from ..chains.settings import Settings
 from ..errors import InputError
+from ..monitor.interrupts import termination_as_interrupt
 from ..monitor.loop import MonitorLoop, Update
 from ..monitor.policy import Policy
 from ..monitor.source import ChainSource
 from ..readers import load
 from ..report.terminal import LiveView
 from ..result.result import Result
-from ..runs.launchers import DaskLauncher
+from ..runs.launchers import CHECKPOINT_SECONDS, DaskLauncher
 from ..text.console import in_notebook, is_interactive
 from .options import settings_in, suggests_options
 
@@ -168,6 +169,7 @@ def run(
     *,
     workers: int | None = None,
     restart: bool = False,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
     interval: float = 1.0,
     on_update: OnUpdate = None,
     method: str = Settings.method,
@@ -191,13 +193,15 @@ def run(
 ) -> Result:
     """Start, add and stop chains as the monitor says, and return their stack.
 
-    Ctrl-C returns the result so far. Running again on the same store carries on.
+    Ctrl-C, SIGTERM and SIGUSR1 return the result so far. Running again on the same store carries on.
 
     Parameters
     ----------
     sampler : callable
         `sampler(rng)` is one chain. It yields `(log_lik, params)` or `(log_lik, params, held_out)` for each draw,
         where `log_lik` has shape (observation,) and `params` is a dict; or it yields a `Block` of draws.
+        `sampler(rng, state)` keeps all that it needs in the dict `state`, which is saved in checkpoints and given back
+        to a later run. It may yield None for a warm-up step.
     store : Store or path
     policy : Policy, optional
         When to stop.
@@ -209,6 +213,8 @@ def run(
         Without a client, the number of local processes. By default there is one for each core.
     restart : bool
         Start afresh, as is needed after a change of data or model. The old store is kept, as `run.old-1.zarr`.
+    checkpoint_seconds : float
+        The longest time between two checkpoints of a chain, and so the most work that a kill can waste.
     interval, on_update, discard, progress
         As in `watch`. The other arguments are those of `stack`.
 
@@ -228,8 +234,9 @@ def run(
     True
     """
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
-    launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart)
-    return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)
+    launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
+    with termination_as_interrupt():
+        return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)
 
 
 @suggests_options

@@ -69,8 +69,9 @@ def verify(arguments: Namespace) -> None:
     elif faults:
         print(printable("\n".join(faults)))
     else:
-        draws = [chain.record.draws for chain in files_of(store).snapshot()]
-        print(f"The store is whole: {len(draws)} chains, {sum(draws)} draws.")
+        chains = files_of(store).snapshot()
+        draws, saved = sum(c.record.draws for c in chains), sum(len(c.checkpoints.numbers()) for c in chains)
+        print(f"The store is whole: {len(chains)} chains, {draws} draws{f', {saved} checkpoints' * (saved > 0)}.")
     if faults:
         raise CorruptStoreError(
             f"{store.path} is damaged in {len(faults)} place{'s' * (len(faults) > 1)}; first: {faults[0]}"

@@ -10,6 +10,7 @@ from streamstack_storage.draws import DIAGNOSTICS, Arrays
 from ..chains.chain import LOG_DENSITY
 
 _DENSITIES = (*POINTWISE, PARAMETER + LOG_DENSITY)
+_NOUNS = {"log_lik": "log-likelihood", "held_out": "held-out log-likelihood"}
 _MOST_VALUES = 2_000_000
 _SAMPLE_DRAWS = 200
 _MOST_CHAINS = 16
@@ -29,10 +30,12 @@ def stored_draws(chain: StoredChain, draws: slice) -> Arrays:
     return {name: array.values(draws) for name, array in arrays.items() if array}
 
 
-def first_draws(chains: Sequence[StoredChain]) -> list[Arrays]:
-    """The first draws of some chains, for `lie_apart`."""
+def sample_draws(chains: Sequence[StoredChain], last: bool = False) -> list[Arrays]:
+    """The first or the last draws of some chains, for `lie_apart`."""
     longest = sorted(chains, key=lambda chain: -min(chain.record.draws, _SAMPLE_DRAWS))[:_MOST_CHAINS]
-    return [stored_draws(chain, slice(0, min(_SAMPLE_DRAWS, draws_that_fit(chain)))) for chain in longest]
+    counts = [min(_SAMPLE_DRAWS, draws_that_fit(chain), chain.record.draws) for chain in longest]
+    firsts = [(chain.record.draws - count) * last for chain, count in zip(longest, counts, strict=True)]
+    return [stored_draws(c, slice(first, first + n)) for c, first, n in zip(longest, firsts, counts, strict=True)]
 
 
 def other_size(new: Arrays, old: Arrays) -> str | None:
@@ -40,6 +43,22 @@ def other_size(new: Arrays, old: Arrays) -> str | None:
     for name, noun in zip(POINTWISE, ("observations", "held-out observations"), strict=True):
         if name in new and name in old and new[name].shape[1] != old[name].shape[1]:
             return f"it has {new[name].shape[1]} {noun}, and the stored chains have {old[name].shape[1]}"
+    return None
+
+
+def same_density(new: np.ndarray, old: np.ndarray, coarse: bool) -> bool:
+    """Up to rounding, which is `coarse` in single precision."""
+    return np.shape(new) == np.shape(old) and np.allclose(new, old, *((1e-4, 1e-3) if coarse else (1e-8, 1e-6)), True)
+
+
+def other_densities(new: Arrays, old: Arrays, where: str) -> str | None:
+    """In words, how a model's densities at one point have changed, if they have."""
+    if sign := other_size(*({name: values.reshape(1, -1) for name, values in one.items()} for one in (new, old))):
+        return sign
+    coarse = any(values.dtype == np.float32 for values in (*new.values(), *old.values()))
+    for name in (*POINTWISE, *new, *old):
+        if (name in new) != (name in old) or (name in new and not same_density(new[name], old[name], coarse)):
+            return f"{where} now has another {_NOUNS.get(name, 'prior density')}"
     return None
 
 

@@ -73,7 +73,7 @@ class LocalWorkers:
             if as_forks := may_fork and forks.is_safe():
                 importlib.import_module("distributed")  # once for all
             for _ in range(count):  # they start up while the scheduler does
-                self._children.append(Child(_serve_as_fork) if as_forks else self._spawn())
+                self._children.append(Child(_serve_as_fork, grace=False) if as_forks else self._spawn())
             self._start_scheduler()
             for child in self._children:
                 self._introduce(child)
@@ -107,7 +107,8 @@ class LocalWorkers:
         with dask.config.set(_DASK_SETTINGS):
             environment["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(dask.config.global_config)
         command = [sys.executable, "-P", "-m", "streamstack.runs.worker", *sys.argv]
-        return Child(command, stdin=subprocess.PIPE, env=environment)
+        # Without grace, since the next run of a killed one must find its chains free.
+        return Child(command, grace=False, stdin=subprocess.PIPE, env=environment)
 
     def _introduce(self, child: Child) -> None:
         """Through a pipe, since other users can see a process's arguments."""
@@ -122,6 +123,9 @@ class LocalWorkers:
                 child.kill()
                 self._children[index] = self._spawn()
                 self._introduce(self._children[index])
+
+    def is_complete(self) -> bool:
+        return len(self.client.nthreads()) >= len(self._children)
 
     def _kill(self) -> None:
         for child in self._children:

@@ -15,10 +15,6 @@ from .reruns import doubt, refusal
 Evaluate = Callable[[dict[str, np.ndarray]], tuple[np.ndarray, dict[str, np.ndarray]]]
 
 
-def _close(new: np.ndarray, old: np.ndarray, coarse: bool) -> bool:
-    return np.allclose(new, old, *((1e-4, 1e-3) if coarse else (1e-8, 1e-6)))
-
-
 def _change_at(chain: StoredChain, draw: int, variables: Sequence[str], evaluate: Evaluate) -> str | None:
     """What differs at one draw. It is "" if nothing does, and None if the draw cannot tell."""
     stored = agreement.stored_draws(chain, slice(draw, draw + 1))
@@ -27,15 +23,17 @@ def _change_at(chain: StoredChain, draw: int, variables: Sequence[str], evaluate
         log_lik, again = evaluate({name: params[name] for name in variables})
         density, twice = again[LOG_DENSITY], evaluate({name: params[name] for name in variables})[1][LOG_DENSITY]
     coarse = any(np.asarray(values).dtype == np.float32 for values in (*stored.values(), *again.values()))
-    if "log_lik" not in stored or not _close(density, twice, coarse):  # a minibatch makes the density random
+    if "log_lik" not in stored or not agreement.same_density(
+        density, twice, coarse
+    ):  # a minibatch makes the density random
         return None
     if sign := agreement.other_size({"log_lik": log_lik[np.newaxis]}, stored):
         return sign
-    if not _close(log_lik, stored["log_lik"][0], coarse):
+    if not agreement.same_density(log_lik, stored["log_lik"][0], coarse):
         return f"the stored draws of {chain.record.name} now have another log-likelihood"
     if LOG_DENSITY not in params:
         return None
-    same = _close(density, params[LOG_DENSITY], coarse)
+    same = agreement.same_density(density, params[LOG_DENSITY], coarse)
     return "" if same else f"the stored draws of {chain.record.name} now have another prior density"
 
 

@@ -62,6 +62,8 @@ class Fingerprint:
     script: str | None
     process: str
     python: str
+    # The values without any text, which may name a job or its log.
+    numbers: str | None = None
 
     def is_edit_of(self, earlier: "Fingerprint") -> bool:
         """Someone has changed it. Values alone may differ by chance, as when a script draws starting points."""
@@ -72,16 +74,23 @@ class Fingerprint:
             or (self.values != earlier.values and not same_script)
         )
 
+    def computes_like(self, earlier: "Fingerprint") -> bool:
+        """At most its text and its files differ."""
+        same_numbers = self.values == earlier.values or (self.numbers is not None and self.numbers == earlier.numbers)
+        return same_numbers and self.code == earlier.code
+
     def differs_from(self, earlier: "Fingerprint") -> bool:
         return self.is_edit_of(earlier) or self.values != earlier.values
 
 
-def fingerprint(sampler: Any) -> Fingerprint | None:
+def fingerprint(sampler: Any, with_numbers: bool = False) -> Fingerprint | None:
     """None for a sampler that cannot be taken apart."""
-    values = hashlib.blake2b(digest_size=8)
+    values, numbers = hashlib.blake2b(digest_size=8), hashlib.blake2b(digest_size=8)
     reader = _SamplerReader(types.SimpleNamespace(write=values.update))
     try:
         reader.dump(sampler)
+        if with_numbers:
+            _NumberReader(types.SimpleNamespace(write=numbers.update)).dump(sampler)
     except Exception:
         return None
     names = list(reader.texts)
@@ -91,7 +100,8 @@ def fingerprint(sampler: Any) -> Fingerprint | None:
     files = {text_digest(name): file_digest(path) for name, path in files_named(names, folders).items()}
     arguments = [file_digest(argument) if os.path.isfile(argument) else argument for argument in sys.argv[1:]]
     origin = text_digest(file_digest(script), arguments) if script else None
-    return Fingerprint(text_digest(reader.code), values.hexdigest(), files, origin, _PROCESS, sys.version[:4])
+    code, of_numbers = text_digest(reader.code), numbers.hexdigest() if with_numbers else None
+    return Fingerprint(code, values.hexdigest(), files, origin, _PROCESS, sys.version[:4], of_numbers)
 
 
 def _is_users(module: str | None) -> bool:
@@ -167,3 +177,8 @@ class _SamplerReader(cloudpickle.Pickler):
             modules = [one for one in held if isinstance(one, types.ModuleType) and _is_users(one.__name__)]
             held += [vars(module)[name] for module in modules for name in names if name in vars(module)]
         return [held, function.__defaults__, function.__kwdefaults__, vars(function)]
+
+
+class _NumberReader(_SamplerReader):
+    def persistent_id(self, value: object) -> object:
+        return 0 if isinstance(value, str | os.PathLike) else super().persistent_id(value)

@@ -1,108 +1,40 @@
 """Managed runs: start, pause and stop a sampler's chains on Dask, as the monitor says."""
 
-import contextlib
-import secrets
 import sys
 import time
 import traceback
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from streamstack_storage.chain import StoredChain
-from streamstack_storage.draws import Arrays
+from streamstack_storage.pace import Pace
 from streamstack_storage.store import Store, files_of
 
-from ..errors import InputError, SamplerError, StoreBusyError
-from ..monitor.source import ChainSource
+from ..errors import InputError
+from ..monitor.interrupts import raise_if_terminated
 from ..result.decision import Decision
 from ..stats import checks
 from ..updater import scheduling
 from . import forks
-from .chain_task import ChainTask, takes_resume, trial_draws
+from .chain_task import ChainTask, Outcome
 from .cluster import LocalWorkers, pickled
+from .generators import as_sampler
+from .managed import Launcher
+from .progress import Seed
 from .reruns import SamplerCheck, TrialFailed, refusal
-from .restart import move_aside
+from .saver import STOP_SECONDS_NOTE
+from .waiting import WaitingChains
 
+CHECKPOINT_SECONDS = 60.0
 STOP_SECONDS = 10.0
+# By then, a chain that is still in mid-draw has had its buffer committed.
+_COMMIT_SECONDS = 2.5
 _QUIET_SECONDS = 15.0
-
-
-class Launcher(ChainSource):
-    """Names and seeds the chains of a managed run, and notices when all of them have failed."""
-
-    managed = True
-    latecomer_seconds = 0.0
-
-    def __init__(self, store: Store, seed: int | None, restart: bool) -> None:
-        if not isinstance(restart, bool | np.bool_):
-            raise InputError(f"restart must be True or False, not {restart!r}")
-        self.store, self._restart = store, restart
-        self._remarks: list[str] = []
-        self._seed = None if seed is None else checks.whole_number(seed, "seed", 0)
-        self._names: set[str] = set()
-        self._next_index = 0
-        self.launched: list[str] = []
-        self.failures: dict[str, str] = {}
-
-    def prepare(self, max_seconds: float | None) -> None:
-        self._deadline = time.monotonic() + (max_seconds or float("inf"))
-        if self._restart and (kept := move_aside(self.store)):
-            self._remarks.append(f"This run started afresh. The earlier draws are now in {kept}.")
-        with self.monitor_lock():
-            if warning := self.check_store():
-                self._remarks.append(warning)
-
-    @contextlib.contextmanager
-    def monitor_lock(self) -> Iterator[None]:
-        lock = files_of(self.store).lock_for_monitor()
-        try:
-            yield
-        finally:
-            lock.release()
-
-    def check_store(self) -> str | None:
-        """Refuse a store of other data or another model. Returns a warning where that cannot be told."""
-        raise NotImplementedError
-
-    def remarks(self) -> tuple[str, ...]:
-        return tuple(self._remarks)
-
-    def begin(self, snapshot: Sequence[StoredChain], previous: Decision) -> None:
-        self._names = {chain.record.name for chain in snapshot}
-        seeds = [int(chain.record.notes["seed"]) for chain in snapshot if "seed" in chain.record.notes]
-        self.entropy = self._seed if self._seed is not None else seeds[0] if seeds else secrets.randbits(64)
-
-    def new_chain(self) -> tuple[str, int]:
-        """A name that the store lacks, and the index of its random stream."""
-        while f"chain-{self._next_index}" in self._names:
-            self._next_index += 1
-        name = f"chain-{self._next_index}"
-        self._names.add(name)
-        return name, self._next_index
-
-    def small_seed(self, index: int) -> int:
-        """For other programs: positive, and within a signed 32-bit integer."""
-        return int(np.random.SeedSequence(self.entropy, spawn_key=(index,)).generate_state(1)[0]) % (2**31 - 1) + 1
-
-    def record_end(self, name: str, state: str, error: str | None = None) -> None:
-        """Close a chain whose own process could not."""
-        stored = files_of(self.store).chain(name)
-        if stored is None or stored.record.state == "dead" or (error and not stored.record.error):
-            with contextlib.suppress(StoreBusyError):
-                files_of(self.store).open_writer(name).end(state, error)
-
-    def raise_if_all_failed(self) -> None:
-        if self.launched and self.failures.keys() >= set(self.launched):
-            name, error = next(iter(self.failures.items()))
-            *trace, cause = error.strip().splitlines()
-            raise SamplerError(
-                f"all {len(self.failures)} chains failed. {name}: {cause}" + f"\n\n{error}" * bool(trace)
-            )
+_REPLACEMENT_SECONDS = 30.0
 
 
 @dataclass
@@ -126,21 +58,26 @@ class DaskLauncher(Launcher):
         workers: int | None,
         discard: int,
         restart: bool = False,
+        checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> None:
         super().__init__(store, seed, restart)
-        if not callable(sampler):
-            raise InputError("sampler must be a function of a random generator that yields draws; pass it uncalled")
+        sampler = as_sampler(sampler)
         scheduling.check_client(client)
+        self._checkpoint_seconds = checks.number(checkpoint_seconds, "checkpoint_seconds", above=0)
         self._sampler = pickled(sampler, "the sampler")
-        self._check = SamplerCheck(store, sampler, takes_resume(sampler), self._trial)
+        self._check = SamplerCheck(store, sampler, self._trial)
         self._client, self._workers, self._discard = client, workers, discard
-        self._may_fork = getattr(sampler, "runs_in_forks", False)
+        self._may_fork = sampler.runs_in_forks
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
+        self._waiting = WaitingChains(store)
+        self._continuing = Pace(files_of(store).backend, 0.2)
         self._next_rescue = 0.0
         self._found_draws = self._has_fresh_chains = False
-        # Chains of an earlier run, continued only if the monitor wants more of their draws.
-        self._paused: dict[str, StoredChain] = {}
+        # The monitor's last orders: the length that chains should reach, and the chains that it has given up.
+        self._length = 0
+        self._retired: set[str] = set()
+        self._last_death: float | None = None
 
     def prepare(self, max_seconds: float | None) -> None:
         if self._may_fork and self._client is None and forks.is_safe():
@@ -150,9 +87,8 @@ class DaskLauncher(Launcher):
     def check_store(self) -> str | None:
         return self._check.run()
 
-    def _trial(self, chains: Sequence[tuple[StoredChain, int]], seconds: float) -> list[Arrays]:
-        seeds = [(c.record.name, int(c.record.notes["seed"]), c.record.notes["index"], count) for c, count in chains]
-        futures = [self._connected().submit(trial_draws, self._sampler, *seed, pure=False) for seed in seeds]
+    def _trial(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], seconds: float) -> list[Any]:
+        futures = [self._connected().submit(partial(function, self._sampler, *call), pure=False) for call in calls]
         try:
             self._await_trial(futures, min(self._deadline, time.monotonic() + seconds))
         except BaseException:
@@ -160,19 +96,17 @@ class DaskLauncher(Launcher):
             self.close()  # Dask cannot end a task that has begun
             raise
         try:
-            draws = [future.result() for future in futures]
+            return [future.result() for future in futures]
         except Exception as error:
             raise TrialFailed(f"the sampler failed with {type(error).__name__}: {error}".splitlines()[0]) from error
-        if not all(draws):
-            raise TrialFailed("the sampler gave no draw")
-        return draws
 
     def _await_trial(self, futures: list[Any], deadline: float) -> None:
         control, notice = files_of(self.store).control, time.monotonic() + _QUIET_SECONDS
         was_stopped, pause = control.stop_request()["all"], 0.01
         while not all(future.done() for future in futures):
+            raise_if_terminated()
             if time.monotonic() > deadline:
-                raise TrialFailed("the sampler took too long to repeat its first draws")
+                raise TrialFailed("the sampler took too long to be compared with them")
             if time.monotonic() > notice:
                 notice = float("inf")
                 print("Waiting for the sampler's first draws, to compare them with the stored ones.", file=sys.stderr)
@@ -195,63 +129,85 @@ class DaskLauncher(Launcher):
 
     def begin(self, snapshot: Sequence[StoredChain], previous: Decision) -> None:
         super().begin(snapshot, previous)
-        self._paused = {
-            record.name: chain
-            for chain in snapshot
-            if (record := chain.record).state in ("stopped", "dead")
-            and "ticket" in record.notes
-            and record.name not in previous.stop_chains
-        }
         self._found_draws = any(chain.record.draws for chain in snapshot)
-        # A chain that failed before its first draw gives its name and random stream to a new one.
-        empty = {c.record.name for c in snapshot if c.record.state == "failed" and not c.record.draws}
-        self._names -= empty - set(previous.stop_chains)
+        for chain in snapshot:
+            record = chain.record
+            if record.name in previous.stop_chains:
+                continue
+            if "ticket" in record.notes and record.state in ("stopped", "dead", "running"):
+                self._waiting.add(chain)
+            elif not record.draws and record.state in ("failed", "dead", "stopped"):
+                # It failed before its first draw, or was ended as it opened. A new chain takes its name and stream.
+                self._names.discard(record.name)
 
     def remarks(self) -> tuple[str, ...]:
-        if self.launched or not self._found_draws:
-            return super().remarks()
-        return (*super().remarks(), "Nothing was sampled: these draws are an earlier run's.")
+        remarks = super().remarks()
+        if self._last_death is not None:
+            remarks += ("A worker process died, and its chains were moved to another. It may have run out of memory.",)
+        if self._found_draws and not self.launched:
+            remarks += ("Nothing was sampled: these draws are an earlier run's.",)
+        return remarks
 
     def pending(self) -> set[str]:
-        return {*self._running, *self._paused}
+        return {*self._running, *self._waiting.seeds}
 
     def poll(self) -> None:
         if self._cluster:
             self._cluster.replace_dead()
         self._rescue_stranded()
         for name, submitted in list(self._running.items()):
-            if not submitted.future.done():
-                continue
-            del self._running[name]
-            try:
-                outcome = self._outcome(submitted)
-            except Exception as error:
-                stored = files_of(self.store).chain(name)
-                own = stored and stored.record.notes.get("ticket") == submitted.task.ticket and stored.record.error
-                self.failures[name] = own or "".join(traceback.format_exception(error))
-                self.record_end(name, "failed", self.failures[name])
-                continue
-            if outcome is None:
-                self._running[name] = submitted
-            elif outcome == "dead":
-                self.failures[name] = "its worker process died"
-            elif outcome == "other draws" and self._check.must_repeat:
-                raise refusal(self.store, f"the sampler was edited, and the seed of {name} now gives other draws")
+            if submitted.future.done():
+                self._collect(name, submitted)
+        if self._continuing.is_due():
+            self._continue_waiting()
         # Continued chains that fail again do not end a run whose other chains are whole.
-        if not self._paused or self._has_fresh_chains:
+        if not self._waiting.seeds or self._has_fresh_chains:
             self.raise_if_all_failed()
 
-    def _outcome(self, submitted: _Submitted) -> str | None:
+    def _collect(self, name: str, submitted: _Submitted) -> None:
+        del self._running[name]
+        try:
+            outcome = self._outcome(submitted)
+        except Exception as error:
+            stored = files_of(self.store).chain(name)
+            own = stored and stored.record.notes.get("ticket") == submitted.task.ticket and stored.record.error
+            self.failures[name] = own or "".join(traceback.format_exception(error))
+            self.record_end(name, "failed", self.failures[name])
+            return
+        if outcome is None:
+            self._running[name] = submitted
+        elif outcome is Outcome.WORKER_DIED and name not in self._retired:
+            self._last_death = time.monotonic()
+            if not self._waiting.add_after_death(name, submitted.task.seed):
+                self.failures[name] = "its worker process died"
+        elif outcome is Outcome.OTHER_DRAWS and self._check.must_repeat:
+            raise refusal(self.store, f"the sampler was edited, and the seed of {name} now gives other draws")
+
+    def _continue_waiting(self) -> None:
+        if not self._waiting.are_wanted(self._length):
+            return
+        # Or the other workers would get all the chains, and the new one none.
+        is_recent = self._last_death is not None and time.monotonic() < self._last_death + _REPLACEMENT_SECONDS
+        if is_recent and self._cluster and not self._cluster.is_complete():
+            return
+        for name, seed in self._waiting.take_due(self._length, self._running.keys() - self._retired):
+            self._launch(name, seed)
+
+    def _outcome(self, submitted: _Submitted) -> Outcome | None:
         """None while it is on its way. An outcome dies with its worker, and Dask would wait for it for ever."""
+        from distributed import KilledWorker
+
         try:
             return submitted.future.result(timeout=2)
+        except KilledWorker:
+            return Outcome.WORKER_DIED
         except TimeoutError:
             if submitted.future.status == "error":
                 raise
         if submitted.worker in self._client.nthreads():
             return None
         submitted.future.cancel()
-        return "dead"
+        return Outcome.WORKER_DIED
 
     def _rescue_stranded(self) -> None:
         """If a task's worker dies while there is no other, Dask waits for that very address for ever."""
@@ -269,22 +225,21 @@ class DaskLauncher(Launcher):
             one.stranded = stranded
 
     def obey(self, decision: Decision) -> None:
+        self._retired = set(decision.stop_chains)
+        self._waiting.drop(self._retired)
         if decision.action == "stop":
             return
-        for name, chain in list(self._paused.items()):
-            if name in decision.stop_chains:
-                del self._paused[name]
-            elif chain.record.draws < (decision.target_draws or 0) + self._discard:
-                del self._paused[name]
-                self._launch(name, int(chain.record.notes["seed"]), chain.record.notes["index"])
+        self._length = (decision.target_draws or 0) + self._discard
+        self._continue_waiting()
         for _ in range(decision.add_chains):
             name, index = self.new_chain()
-            self._launch(name, self.entropy, index)
+            self._launch(name, Seed(self.entropy, index))
             self._has_fresh_chains = True
 
-    def _launch(self, name: str, entropy: int, index: int) -> None:
+    def _launch(self, name: str, seed: Seed) -> None:
         self._connected()
-        self._submit(ChainTask(self._sampler, self.store, name, entropy, index, uuid.uuid4().hex, self._discard))
+        ticket = uuid.uuid4().hex
+        self._submit(ChainTask(self._sampler, self.store, name, seed, ticket, self._discard, self._checkpoint_seconds))
         self.launched.append(name)
 
     def _submit(self, task: ChainTask) -> None:
@@ -296,18 +251,27 @@ class DaskLauncher(Launcher):
         future = self._client.submit(task.__call__, key=f"{task.name}-{uuid.uuid4().hex}", **place)
         self._running[task.name] = _Submitted(task, future, worker)
 
+    def _seconds_to_end(self, name: str) -> float:
+        """How long after a stop a chain is waited for. One that hangs must not keep the run from ending."""
+        submitted = self._running[name]
+        stored = None if submitted.future.done() else files_of(self.store).chain(name)
+        notes = stored.record.notes if stored and stored.record.notes.get("ticket") == submitted.task.ticket else {}
+        if submitted.future.done() or (stored and notes and stored.record.state != "running"):
+            return 0.0
+        if notes.get(STOP_SECONDS_NOTE) and name not in self._retired:  # it has work to save
+            return STOP_SECONDS + notes[STOP_SECONDS_NOTE]
+        return _COMMIT_SECONDS if self._cluster else STOP_SECONDS
+
     def finish(self) -> None:
         try:
             has_workers = bool(self._running) and self._client.status == "running" and bool(self._client.nthreads())
-            deadline = time.monotonic() + STOP_SECONDS * has_workers
-            while time.monotonic() < deadline and not all(one.future.done() for one in self._running.values()):
-                if self._cluster and time.monotonic() > deadline - STOP_SECONDS + 2.5:
-                    break  # whatever is still in mid-draw has had its buffer committed
-                time.sleep(0.02)
+            began, awaited = time.monotonic(), list(self._running) if has_workers else []
+            while awaited := [name for name in awaited if time.monotonic() < began + self._seconds_to_end(name)]:
+                time.sleep(0.02 + (time.monotonic() - began) / 10)
         finally:
             if self._cluster:
                 self._cluster.close()
-                for name in self._running:
-                    self.record_end(name, "stopped")
             elif self._running:
                 self._client.cancel([one.future for one in self._running.values()])
+            for name in (*self._waiting.seeds, *(self._running if self._cluster else ())):
+                self.record_end(name, "stopped")

@@ -12,6 +12,7 @@ from .forks import Fork
 
 # Reading ends when the parent does, since the parent holds the pipe's other end and never writes.
 _WATCHDOG = 'read line; kill -s TERM -- "-$0" && sleep 3 && kill -s KILL -- "-$0"'
+_SWIFT_WATCHDOG = 'read line; kill -s KILL -- "-$0"'
 
 if sys.platform == "win32":
     from .windows import Job
@@ -22,7 +23,7 @@ if sys.platform == "win32":
         # The process waits until it is in the job (CREATE_SUSPENDED), so that its own children are in it too.
         options: tuple[tuple[str, Any], ...] = (("creationflags", subprocess.CREATE_NEW_PROCESS_GROUP | 0x4),)
 
-        def __init__(self, pid: int) -> None:
+        def __init__(self, pid: int, grace: bool) -> None:
             import psutil
 
             self._job = Job(pid)
@@ -41,10 +42,10 @@ else:
 
         options: tuple[tuple[str, Any], ...] = (("start_new_session", True),)
 
-        def __init__(self, pid: int) -> None:
+        def __init__(self, pid: int, grace: bool) -> None:
             self._group = pid
             self._watchdog = subprocess.Popen(
-                ["/bin/sh", "-c", _WATCHDOG, str(pid)],
+                ["/bin/sh", "-c", _WATCHDOG if grace else _SWIFT_WATCHDOG, str(pid)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -69,15 +70,16 @@ else:
 class Child:
     """Ctrl-C does not reach it, so that the parent can end its chains in order.
 
-    It runs a command, and `options` go to `Popen`; or it runs a function in a `Fork`.
+    It runs a command, and `options` go to `Popen`; or it runs a function in a `Fork`. If the parent is killed, a
+    child with `grace` is asked to end before it is killed too.
     """
 
-    def __init__(self, command: Sequence[str] | Callable[[bytes], object], **options: Any) -> None:
+    def __init__(self, command: Sequence[str] | Callable[[bytes], object], grace: bool = True, **options: Any) -> None:
         self.process = (
             Fork(command) if callable(command) else subprocess.Popen(command, **options, **dict(_Family.options))
         )
         try:
-            self._family = _Family(self.process.pid)
+            self._family = _Family(self.process.pid, grace)
         except BaseException:
             self.process.kill()
             self.process.wait()

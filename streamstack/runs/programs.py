@@ -19,7 +19,7 @@ from ..readers.followed_file import FileReplaced, FollowedFile
 from ..result.decision import Decision
 from . import agreement
 from .command_inputs import CommandInputs
-from .launchers import Launcher
+from .managed import Launcher
 from .processes import Child
 from .reruns import chains_with_draws, doubt
 
@@ -91,7 +91,7 @@ class CommandLauncher(Launcher):
     def remarks(self) -> tuple[str, ...]:
         chains = chains_with_draws(self.store)
         new, old = ([c for c in chains if (c.record.name in self.launched) == is_new] for is_new in (True, False))
-        if new and old and agreement.lie_apart(agreement.first_draws(new), agreement.first_draws(old)):
+        if new and old and agreement.lie_apart(agreement.sample_draws(new), agreement.sample_draws(old)):
             return (doubt(self.store, "this run's chains are unlike any earlier chain"),)
         return super().remarks()
 

@@ -1,7 +1,8 @@
 """Tell whether a sampler is the one that made a store's draws.
 
-No single sign proves a change. Code changes with a harmless edit, a seed's draws with the processor, and chains lie
-apart when they find a new mode. So a store is refused on two signs, and one sign gives a warning.
+Where the model can be evaluated at a checkpoint, that settles it. Of other samplers, no single sign proves a change.
+Code changes with a harmless edit, a seed's draws with the processor, and chains lie apart when they find a new mode.
+So their stores are refused on two signs, and one sign gives a warning.
 """
 
 import json
@@ -10,6 +11,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from math import inf
 from typing import Any
 
 from streamstack_storage.chain import StoredChain
@@ -17,8 +19,9 @@ from streamstack_storage.draws import Arrays
 from streamstack_storage.store import Store, files_of
 
 from ..errors import InputError
-from . import agreement
+from . import agreement, trials
 from .fingerprints import Fingerprint, fingerprint
+from .protocol import Sampler
 from .restart import remedy
 
 _RECORD = "runs/sampler.json"
@@ -28,8 +31,12 @@ _TRIAL_CHAINS = 4
 _REPLAY_SECONDS = 10.0
 _UNCHANGED_SECONDS = 60.0
 
-# Runs the sampler from these chains' seeds, each for at most so many draws, and waits at most so many seconds.
-Trial = Callable[[Sequence[tuple[StoredChain, int]], float], list[Arrays]]
+# Calls a function of `trials` on the workers, with the sampler and each tuple of arguments. It waits so many seconds.
+Trial = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]], float], list[Any]]
+
+
+class ChangeError(InputError):
+    """The data or the model is not that of the store."""
 
 
 class TrialFailed(Exception):
@@ -50,7 +57,7 @@ def write_record(store: Store, key: str, content: Any) -> None:
 def refusal(store: Store, sign: str, record: str | None = None, restarts: bool = True) -> InputError:
     """Where the sign may be a harmless edit, `record` is the file that remembers the earlier state."""
     way_on = f" If the posterior is still the same, delete {store.path}/{record} to carry on." if record else ""
-    return InputError(
+    return ChangeError(
         f"the data or the model {'may have' if record else 'has'} changed since {store.path} was sampled: {sign}. "
         f"To sample the present one, {remedy(store, restarts)}.{way_on}"
     )
@@ -64,6 +71,16 @@ def doubt(store: Store, finding: str, urgent: bool = False, restarts: bool = Tru
     )
     if urgent:
         warnings.warn(text, stacklevel=2)
+    return text
+
+
+def _changed_in_warm_up(store: Store) -> str:
+    """There is no draw that could be of another model, nor one that could show whether the model has changed."""
+    text = (
+        "The sampler's code, values or files have changed since its chains began their warm-up, and they go on from "
+        f"where they were. If the data or the model has changed, {remedy(store, True)}."
+    )
+    warnings.warn(text, stacklevel=2)
     return text
 
 
@@ -82,35 +99,84 @@ class KnowsItsModel(ABC):
 @dataclass
 class SamplerCheck:
     store: Store
-    sampler: Any
-    resumes: bool
+    sampler: Sampler
     trial: Trial
     # The sampler was edited, and has so far repeated its draws. If it later fails to, the edit is the cause.
     must_repeat: bool = False
 
     def run(self) -> str | None:
         """Raises InputError if the data or the model has changed. Returns a warning if that cannot be told."""
+        ours = [chain for chain in files_of(self.store).snapshot() if "ticket" in chain.record.notes]
+        drawn, saved = chains_with_draws(self.store), [chain for chain in ours if chain.checkpoints.numbers()]
+        try:
+            return self._judge(drawn, saved)
+        except ChangeError:
+            if drawn or any(chain.record.state != "failed" for chain in saved):
+                raise
+        return self._start_afresh(saved)
+
+    def _start_afresh(self, failed: list[StoredChain]) -> str | None:
+        """All chains failed in their warm-up, and the sampler has since been mended."""
+        for chain in failed:
+            chain.checkpoints.clear()
+        return self._judge([], [])
+
+    def _judge(self, drawn: list[StoredChain], saved: list[StoredChain]) -> str | None:
+        try:
+            agrees = self._agrees_with_checkpoints([chain for chain in saved if chain.record.draws or not drawn])
+        except TrialFailed as error:
+            return doubt(self.store, str(error))
+        if agrees and self.sampler.knows_prior:
+            return None
         if isinstance(self.sampler, KnowsItsModel):
             return self.sampler.check_store(self.store)
-        chains, now = chains_with_draws(self.store), fingerprint(self.sampler)
+        now = fingerprint(self.sampler.definition(), with_numbers=self.sampler.state_is_users)
         try:
             before = Fingerprint(**read_record(self.store, _RECORD))
         except TypeError:
             before = None
-        self._is_known = bool(now and before)
         self._differs = bool(now and before and now.differs_from(before))
         self._is_edited = bool(now and before and now.is_edit_of(before))
+        self._is_unchanged = bool(now and before) and not self._differs
+        # Other data show in the first draw, but another prior may show only in a few of a Metropolis sampler's.
+        self._may_hide = not (now and before and now.computes_like(before))
+        if saved and not drawn and self._differs:
+            if all(chain.record.state == "failed" for chain in saved):
+                return self._start_afresh(saved)
+            write_record(self.store, _RECORD, now and asdict(now))
+            return _changed_in_warm_up(self.store) if self._is_edited else None
         try:
-            warning = self._compare(chains) if chains else None
+            warning = self._compare(drawn) if drawn and not (agrees and self._is_unchanged) else None
         except TrialFailed as error:
             warning = doubt(self.store, str(error), self._differs)
-        if not chains or not (warning or before):
+        if not (drawn or saved) or not (warning or before):
             write_record(self.store, _RECORD, now and asdict(now))
         return warning
 
+    def _agrees_with_checkpoints(self, saved: list[StoredChain]) -> bool:
+        if not (saved and self.sampler.knows_likelihood):
+            return False
+        (found,) = self.trial(trials.evaluate, [(saved,)], inf)
+        if found.has_failed:
+            raise ChangeError(
+                f"the model cannot be evaluated where {self.store.path} was saved ({found.change}). "
+                f"If it or the data has changed, {remedy(self.store, True)}."
+            )
+        if found.change:
+            raise refusal(self.store, found.change)
+        return found.agrees
+
+    def _replays(
+        self, chains: Sequence[StoredChain], most: int, most_from_checkpoint: int, seconds: float = inf
+    ) -> list[trials.Replay]:
+        replays = self.trial(trials.replay, [(chain, most, most_from_checkpoint) for chain in chains], seconds)
+        if not all(replay.draws for replay in replays):
+            raise TrialFailed("the sampler gave no draw")
+        return replays
+
     def _repeatable_draws(self, chain: StoredChain) -> int:
         """A chain that was resumed went on with another random stream."""
-        reopened = [int(length) for length, _ in chain.record.openings if length] if self.resumes else []
+        reopened = [int(length) for length, _ in chain.record.openings if length] if self.sampler.resumes else []
         return min([chain.record.draws, agreement.draws_that_fit(chain), *reopened])
 
     def _compare(self, chains: list[StoredChain]) -> str | None:
@@ -118,18 +184,18 @@ class SamplerCheck:
         if not seeded:
             return doubt(self.store, "ss.run did not make the stored chains, so it cannot repeat them")
         seeded.sort(key=lambda chain: -min(chain.record.draws, _TRIAL_DRAWS))
-        unchanged = self._is_known and not self._differs
         deadline, repeated = time.monotonic() + _REPLAY_SECONDS, 0
         for chain in seeded:
-            count = min(self._repeatable_draws(chain), _TRIAL_DRAWS if unchanged else chain.record.draws)
-            (new,) = self.trial([(chain, count)], _UNCHANGED_SECONDS if unchanged else float("inf"))
-            old = agreement.stored_draws(chain, slice(0, agreement.length(new)))
-            if sign := agreement.other_size(new, old):
+            count = self._repeatable_draws(chain)
+            most, seconds = (min(count, _TRIAL_DRAWS), _UNCHANGED_SECONDS) if self._is_unchanged else (count, inf)
+            (new,) = self._replays([chain], most, count if self._may_hide else 1, seconds)
+            old = agreement.stored_draws(chain, slice(new.first, new.first + agreement.length(new.draws)))
+            if sign := agreement.other_size(new.draws, old):
                 raise refusal(self.store, sign)
-            if not agreement.repeats(new, old):
+            if not agreement.repeats(new.draws, old):
                 return self._explain(chain, new, old, seeded)
-            repeated += agreement.length(new)
-            if unchanged or time.monotonic() > deadline:
+            repeated += agreement.length(new.draws)
+            if self._is_unchanged or (new.first and not self._may_hide) or time.monotonic() > deadline:
                 break
         self.must_repeat = self._is_edited
         total = sum(chain.record.draws for chain in chains)
@@ -138,18 +204,20 @@ class SamplerCheck:
             return doubt(self.store, f"{finding} that were checked")
         return None
 
-    def _explain(self, chain: StoredChain, new: Arrays, old: Arrays, seeded: list[StoredChain]) -> str:
-        """The seed of `chain` gave other draws than the stored ones. Is that a change, or chance?"""
-        name = chain.record.name
+    def _explain(self, chain: StoredChain, new: trials.Replay, old: Arrays, seeded: list[StoredChain]) -> str:
+        """`chain` gave other draws than the stored ones. Is that a change, or chance?"""
+        name, is_random = chain.record.name, "the sampler does not draw from rng alone, so it cannot repeat them"
+        if new.first and self._is_unchanged and not agreement.repeats(self._replays([chain], 1, 1)[0].draws, new.draws):
+            return doubt(self.store, is_random)  # longer replays could give one sign at most
         others = [other for other in seeded if other is not chain][: _TRIAL_CHAINS - 1]
         count = min(_TRIAL_DRAWS, agreement.draws_that_fit(chain))
-        again, *more = self.trial([(one, count) for one in (chain, *others)], float("inf"))
-        is_repeatable = agreement.repeats(again, new)
-        are_apart = agreement.lie_apart([again, *more], agreement.first_draws(seeded))
-        other_draws = f"the seed of {name} now gives other draws"
+        again = [replay.draws for replay in self._replays([chain, *others], count, count)]
+        is_repeatable = agreement.repeats(again[0], new.draws)
+        are_apart = agreement.lie_apart(again, agreement.sample_draws(seeded, last=new.first > 0))
+        other_draws = f"the {'checkpoint' if new.first else 'seed'} of {name} now gives other draws"
         apart = "new chains are unlike any stored chain"
-        if is_repeatable and agreement.densities_alone_differ(new, old):
-            raise refusal(self.store, f"the first draw of {name} now has another log-likelihood or log density")
+        if is_repeatable and agreement.densities_alone_differ(new.draws, old):
+            raise refusal(self.store, f"draw {new.first + 1} of {name} now has another log-likelihood or log density")
         if is_repeatable and are_apart:
             raise refusal(self.store, f"{other_draws}, and {apart}")
         if (is_repeatable and self._is_edited) or (are_apart and self._differs):
@@ -157,7 +225,7 @@ class SamplerCheck:
             raise refusal(self.store, sign, _RECORD)
         if is_repeatable:
             finding = f"{other_draws}, as it also may on another machine or with other versions of libraries"
+            finding += ", or if the sampler keeps something outside of its state" * (new.first > 0)
         else:
-            finding = "the sampler does not draw from rng alone, so it cannot repeat them"
-            finding += ", and its code or values have changed" * self._differs + f", and {apart}" * are_apart
+            finding = is_random + ", and its code or values have changed" * self._differs + f", and {apart}" * are_apart
         return doubt(self.store, finding, is_repeatable or are_apart or self._differs)

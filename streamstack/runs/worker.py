@@ -9,6 +9,8 @@ import sys
 import dask
 from distributed import Security, Worker
 
+from . import leaving
+
 
 class WithoutHttp:
     """Dask's servers offer no option that turns off their HTTP pages, which ask for no credentials."""
@@ -38,6 +40,7 @@ def main(message: bytes) -> None:
         os._exit(1)
     if hasattr(os, "nice"):
         os.nice(5)  # the updater comes first
+    leaving.on_signals()
     address, folder, key, certificate = json.loads(message)
     with dask.config.set({"temporary-directory": folder}):
         asyncio.run(_serve(address, folder, _security(key, certificate)))

@@ -1,31 +1,47 @@
-"""What the samplers that we make of other libraries tell a run, beside their draws."""
+"""What the samplers that we make of other libraries share."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
+from ..runs.protocol import Report, Sampler, State
 
 COMPILING, WARMING_UP = "compiling", "warming up"
 _REPORTS_OF_WARM_UP = 50
 
 
-def _unheard(doing: str, share: float | None) -> None:
-    pass
+class Adapter(Sampler):
+    """A sampler that has the user's model, and so can evaluate it at a saved state."""
+
+    knows_likelihood = knows_prior = True
 
 
-class Adapter:
-    # They become warnings of the run's result.
-    remarks: tuple[str, ...] = ()
-    # A run replaces this in each chain's copy of the sampler, to show what the chain does before its first draw.
-    report_activity: Any = staticmethod(_unheard)
+class WarmUp:
+    """Counts a chain's warm-up steps, and reports how far they have come."""
 
-    def warm_up_steps(self, count: int) -> Iterator[int]:
-        """`range(count)`, which reports how far it has come."""
-        for step in range(count):
-            if step % -(-count // _REPORTS_OF_WARM_UP) == 0:
-                self.report_activity(WARMING_UP, step / count)
-            yield step
+    def __init__(self, steps: int, saved: State | None, report: Report) -> None:
+        self._steps, self._report = steps, report
+        self.done: int = saved["warm_up"] if saved else 0
+        self._next_report = 0.0
+
+    @property
+    def left(self) -> int:
+        return self._steps - self.done
+
+    def advance(self, steps: int = 1) -> None:
+        self.done += steps
+        if self.left and self.done >= self._next_report:
+            self._next_report = self.done + self._steps / _REPORTS_OF_WARM_UP
+            self._report(WARMING_UP, self.done / self._steps)
+
+    def state(self) -> State:
+        return {"warm_up": self.done}
+
+
+def simple_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that can be compared between runs."""
+    return {name: value for name, value in options.items() if type(value) in (bool, int, float, str)}
 
 
 def warned(remarks: Iterable[str]) -> tuple[str, ...]:

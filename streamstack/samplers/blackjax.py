@@ -8,8 +8,10 @@ import numpy as np
 
 from ..errors import InputError, require
 from ..stats import checks
+from .adapter import simple_options
+from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
-from .jax_segments import SegmentedSampler, jax_key
+from .jax_segments import Kernel, SegmentedSampler, jax_key
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
@@ -33,9 +35,8 @@ def _routed(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, Any], di
 
     of_kernel = _named_arguments(getattr(blackjax, algorithm).differentiable)
     # The adaptation builds a kernel of its own, and passes what it does not know to each step of that.
-    of_warm_up = _named_arguments(blackjax.window_adaptation) | _named_arguments(
-        getattr(blackjax, algorithm).build_kernel()
-    )
+    of_warm_up = {name: one for name, one in _named_arguments(blackjax.window_adaptation).items() if name in OPTIONS}
+    of_warm_up |= _named_arguments(getattr(blackjax, algorithm).build_kernel())
     known = of_warm_up | of_kernel
     for name in ("step_size", "inverse_mass_matrix"):
         if name in options:
@@ -54,30 +55,39 @@ def _routed(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, Any], di
 
 
 class _BlackJax(SegmentedSampler):
+    state_format = "blackjax"
+
     def __init__(self, functions: Any, warmup: int, algorithm: Any, options: dict[str, Any], segment: int) -> None:
-        super().__init__(segment, "blackjax")
+        super().__init__(segment, checks.whole_number(warmup, "warmup", 1), "blackjax")
         self._functions, self._algorithm = functions, algorithm
         self._warm_up_options, self._kernel_options = _routed(algorithm, options)
-        self._warmup = checks.whole_number(warmup, "warmup", 1)
 
-    def build(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "algorithm": self._algorithm, **simple_options(self._warm_up_options)}
+
+    def build(self) -> Kernel:
         import blackjax
         import jax
         import jax.numpy as jnp
 
         log_density, log_lik, init, held_out = self._functions
         algorithm = getattr(blackjax, self._algorithm)
+        adaptation = WindowAdaptation(algorithm, log_density, self.warmup, self._warm_up_options)
 
         @jax.jit
-        def warm_up(key: Any, position: Any) -> Any:
-            key, own = jax.random.split(key)
-            adaptation = blackjax.window_adaptation(algorithm, log_density, **self._warm_up_options)
-            (state, tuned), _ = adaptation.run(own, position, num_steps=self._warmup)
-            return key, state, tuned["step_size"], tuned["inverse_mass_matrix"]
+        def first_carry(key: Any, position: Any) -> Any:
+            carry = key, algorithm.init(position, log_density), adaptation.first(position)
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)  # no weak types
+
+        def warm_up(carry: Any, first: Any, last: Any) -> Any:
+            key, state, tuning = carry
+            later, own = jax.random.split(key)
+            return jnp.where(last == self.warmup, later, key), *adaptation.advance(own, state, tuning, first, last)
 
         def step(carry: Any) -> Any:
-            key, state, *tuned = carry
+            key, state, tuning = carry
             key, own = jax.random.split(key)
+            tuned = tuning.step_size, tuning.metric.inverse_mass_matrix
             state, info = algorithm(log_density, *tuned, **self._kernel_options).step(own, state)
             position = state.position
             params = {**dict(named_leaves(position)), "lp__": state.logdensity}
@@ -85,9 +95,16 @@ class _BlackJax(SegmentedSampler):
             hit = None if depth is None else filled_tree(info.num_integration_steps, depth)
             params |= diagnostics(info.is_divergent, hit, info.energy)
             extra = None if held_out is None else jnp.ravel(held_out(position))
-            return (key, state, *tuned), (jnp.ravel(log_lik(position)), params, extra)
+            return (key, state, tuning), (jnp.ravel(log_lik(position)), params, extra)
 
-        return lambda rng: warm_up(jax_key(rng), jax.tree.map(lambda v: jnp.asarray(v, float), init(rng))), step
+        def densities(position: Any) -> dict[str, Any]:
+            found = {"log_lik": jnp.ravel(log_lik(position)), "posterior": log_density(position)}
+            return found if held_out is None else {**found, "held_out": jnp.ravel(held_out(position))}
+
+        def start(rng: np.random.Generator) -> Any:
+            return first_carry(jax_key(rng), jax.tree.map(lambda values: jnp.asarray(values, float), init(rng)))
+
+        return Kernel(start, step, lambda carry: carry[1].position, densities, warm_up)
 
 
 def blackjax_sampler(
@@ -114,7 +131,7 @@ def blackjax_sampler(
     warmup : int
     algorithm : {"nuts", "hmc"}
     segment : int
-        Draws in each compiled call.
+        Draws, or warm-up steps, in each compiled call.
     **options
         Each goes to `blackjax.window_adaptation`, to the algorithm, or to both, as their signatures say.
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,12 @@ import numpy as np
 from streamstack_storage.draws import Block
 
 from ..errors import InputError, require
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
+from .adapter import Adapter, WarmUp
+
+# The model is evaluated at so many walkers of a checkpoint.
+_WALKERS_COMPARED = 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,100 @@ def _block(state: Any, names: Sequence[str] | None) -> Block:
     return Block(np.array([blob.log_lik for blob in state.blobs[inside]]), {**params, "lp__": state.log_prob[inside]})
 
 
+def _densities(log_prob: np.ndarray, log_liks: Sequence[np.ndarray | None]) -> Densities:
+    inside = [one for one in log_liks if one is not None]
+    return {"posterior": log_prob, **({"log_lik": inside[0]} if inside else {})}
+
+
+def _compared(log_prob: np.ndarray) -> np.ndarray:
+    return np.argsort(-log_prob, kind="stable")[:_WALKERS_COMPARED]
+
+
+class _Chain(RunningChain):
+    def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
+        import emcee
+
+        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        # The positions in the second half of the warm-up, until they have given the thinning.
+        self._path: list[np.ndarray] = saved["path"] if saved else []
+        self._thin: int | None = saved["thin"] if saved else sampler.thin
+        self._since_draw: int = saved["since_draw"] if saved else 0
+        if saved:
+            blobs = np.array([_Blob(log_lik) for log_lik in saved["log_lik"]], object)
+            self._walkers = emcee.State(saved["coords"], saved["log_prob"], blobs, saved["random"])
+        else:
+            start = checks.matrix(sampler.init(rng), "init(rng)", "walker, parameter")
+            self._walkers = emcee.State(start, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
+        ensemble = sampler.ensemble(self._walkers.coords)
+        self._steps = ensemble.sample(self._walkers, iterations=None, store=False, skip_initial_state_check=bool(saved))
+
+    def step(self) -> Block | None:
+        self._walkers = next(self._steps)
+        if self._warm_up.left:
+            self._learn_thinning()
+            return None
+        self._since_draw = (self._since_draw + 1) % (self._thin or 1)
+        return None if self._since_draw else _block(self._walkers, self._sampler.names)
+
+    def _learn_thinning(self) -> None:
+        import emcee
+
+        if not self._thin and self._warm_up.done >= self._sampler.warmup // 2:
+            self._path.append(self._walkers.coords.copy())
+        self._warm_up.advance()
+        if not (self._thin or self._warm_up.left):
+            times = emcee.autocorr.integrated_time(np.array(self._path), tol=0)
+            self._thin, self._path = max(1, math.ceil(np.nan_to_num(times, nan=1).max())), []
+
+    def state(self) -> State:
+        walkers = self._walkers
+        return {
+            "coords": walkers.coords,
+            "log_prob": walkers.log_prob,
+            "log_lik": [blob.log_lik for blob in walkers.blobs],
+            "random": walkers.random_state,
+            "path": self._path,
+            "thin": self._thin,
+            "since_draw": self._since_draw,
+            **self._warm_up.state(),
+        }
+
+    def densities(self) -> Densities:
+        rows = _compared(self._walkers.log_prob)
+        return _densities(self._walkers.log_prob[rows], [blob.log_lik for blob in self._walkers.blobs[rows]])
+
+
+@dataclass(eq=False, repr=False)
+class _Sampler(Adapter):
+    state_format = "emcee"
+
+    log_prob: Callable[..., Any]
+    init: Callable[[np.random.Generator], Any]
+    names: Sequence[str] | None
+    warmup: int
+    thin: int | None
+    options: dict[str, Any]
+
+    def ensemble(self, coords: np.ndarray) -> Any:
+        import emcee
+
+        if self.names is not None and len(self.names) != coords.shape[1]:
+            raise InputError(f"there are {len(self.names)} names for {coords.shape[1]} parameters")
+        function = functools.partial(_wrapped, self.log_prob, self.options.get("vectorize", False))
+        return emcee.EnsembleSampler(*coords.shape, function, **self.options | {"blobs_dtype": object})
+
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        return _Chain(self, rng, state, report)
+
+    def settings(self) -> dict[str, Any]:
+        return {"warmup": self.warmup, "thin": self.thin}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        coords = state["coords"]
+        log_prob, blobs = self.ensemble(coords).compute_log_prob(coords[_compared(state["log_prob"])])
+        return _densities(log_prob, [blob.log_lik for blob in blobs])
+
+
 def emcee_sampler(
     log_prob: Callable[..., Any],
     init: Callable[[np.random.Generator], Any],
@@ -60,7 +159,7 @@ def emcee_sampler(
     warmup: int = 500,
     thin: int | None = None,
     **ensemble_options: Any,
-) -> Callable[[np.random.Generator], Iterator[Block]]:
+) -> _Sampler:
     """A sampler whose draws are an ensemble's walkers, at every `thin`-th step.
 
     Parameters
@@ -85,26 +184,6 @@ def emcee_sampler(
         For `run`, or for `ChainWriter.record`.
     """
     require("emcee", "emcee")
-    checks.whole_number(warmup, "warmup", 0 if thin else 20)
-    if thin is not None:
-        checks.whole_number(thin, "thin", 1)
-
-    def sampler(rng: np.random.Generator) -> Iterator[Block]:
-        import emcee
-
-        start = checks.matrix(init(rng), "init(rng)", "walker, parameter")
-        if names is not None and len(names) != start.shape[1]:
-            raise InputError(f"there are {len(names)} names for {start.shape[1]} parameters")
-        function = functools.partial(_wrapped, log_prob, ensemble_options.get("vectorize", False))
-        ensemble = emcee.EnsembleSampler(*start.shape, function, **ensemble_options | {"blobs_dtype": object})
-        first = emcee.State(start, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
-        states = ensemble.sample(first, iterations=None, store=False)
-        path = np.array([next(states).coords.copy() for _ in range(warmup)])
-        stride = thin or math.ceil(
-            np.nan_to_num(emcee.autocorr.integrated_time(path[warmup // 2 :], tol=0), nan=1).max()
-        )
-        for step, state in enumerate(states, 1):
-            if step % max(1, stride) == 0:
-                yield _block(state, names)
-
-    return sampler
+    warmup = checks.whole_number(warmup, "warmup", 0 if thin else 20)
+    thin = None if thin is None else checks.whole_number(thin, "thin", 1)
+    return _Sampler(log_prob, init, names, warmup, thin, ensemble_options)

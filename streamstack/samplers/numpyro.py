@@ -1,6 +1,6 @@
 """NumPyro: a sampler from a kernel or a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..errors import InputError, require
 from ..stats import checks
 from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
-from .jax_segments import SegmentedSampler, jax_key
+from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
 
 
@@ -133,13 +133,16 @@ class Pointwise:
 
 
 class _NumPyro(SegmentedSampler):
+    state_format = "numpyro"
+
     def __init__(self, kernel: Any, log_lik: Pointwise, held_out: Pointwise | None, warmup: int, segment: int) -> None:
-        super().__init__(segment, "numpyro")
+        super().__init__(segment, checks.whole_number(warmup, "warmup", 0), "numpyro")
         self._kernel, self._log_lik, self._held_out = kernel, log_lik, held_out
-        self.skipped = checks.whole_number(warmup, "warmup", 0)
         self.remarks = tuple(log_lik.remarks)
 
-    def build(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def build(self) -> Kernel:
+        from numpyro.infer.util import compute_log_probs
+
         kernel, args, kwargs = self._kernel, self._log_lik.args, self._log_lik.kwargs
 
         def step(state: Any) -> Any:
@@ -153,7 +156,19 @@ class _NumPyro(SegmentedSampler):
                 params["lp__"] = -state.potential_energy
             return state, (self._log_lik(latents), params | _diagnostics(kernel, state), held_out)
 
-        return lambda rng: kernel.init(jax_key(rng), self.skipped, None, args, kwargs), step
+        def densities(position: Any) -> dict[str, Any]:
+            params = kernel.postprocess_fn(args, kwargs)(position)
+            latents = {name: params[name] for name in position}
+            sites = compute_log_probs(kernel.model, args, kwargs, latents)[0]
+            found = {"log_lik": self._log_lik(latents), **{f"site {name}": total for name, total in sites.items()}}
+            return found if self._held_out is None else {**found, "held_out": self._held_out(latents)}
+
+        return Kernel(
+            lambda rng: kernel.init(jax_key(rng), self.warmup, None, args, kwargs),
+            step,
+            lambda state: getattr(state, kernel.sample_field),
+            densities,
+        )
 
 
 def numpyro_sampler(

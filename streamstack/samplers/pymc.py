@@ -15,12 +15,15 @@ import numpy as np
 
 from streamstack_storage.store import Store
 
-from ..errors import require
+from ..chains.chain import LOG_DENSITY
+from ..errors import InputError, require
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..runs.reruns import KnowsItsModel
 from ..stats import checks
-from .adapter import COMPILING, WARMING_UP, Adapter, warned
+from .adapter import COMPILING, Adapter, WarmUp, simple_options, warned
 from .pymc_model import DrawFunction, Likelihood, model_labels, model_or_context, step_diagnostics
 from .pymc_rerun import check_model
+from .pymc_steps import restore_step, step_state
 
 # PyTensor does not compile safely in two threads at once.
 _COMPILING = threading.Lock()
@@ -94,10 +97,47 @@ class _Compiled:
         # Chains that warmed up side by side would all give their first draws late.
         self.warming_up = threading.Lock()
 
+    def densities(self, point: dict[str, np.ndarray]) -> Densities:
+        with self.in_use:
+            log_lik, params = self.draw(point)
+            return {"log_lik": log_lik, "posterior": np.array(params[LOG_DENSITY])}
+
+
+class _Chain(RunningChain):
+    def __init__(self, compiled: _Compiled, point: Any, step: Any, warm_up: WarmUp, turn: contextlib.ExitStack) -> None:
+        """Closing `turn` lets the next chain warm up."""
+        self._compiled, self._point, self._step, self._warm_up, self._turn = compiled, point, step, warm_up, turn
+        self._end_warm_up_if_done()
+
+    def _end_warm_up_if_done(self) -> None:
+        if not self._warm_up.left:
+            self._step.stop_tuning()
+            self._turn.close()
+
+    def step(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+        with self._compiled.in_use:
+            self._point, stats = self._step.step(self._point)
+            if not self._warm_up.left:
+                log_lik, params = self._compiled.draw(self._point)
+                return log_lik, params | step_diagnostics(stats)
+        self._warm_up.advance()
+        self._end_warm_up_if_done()
+        return None
+
+    def state(self) -> State:
+        return {"point": dict(self._point), "step": step_state(self._step), **self._warm_up.state()}
+
+    def densities(self) -> Densities:
+        return self._compiled.densities(self._point)
+
+    def close(self) -> None:
+        self._turn.close()
+
 
 class _Sampler(Adapter, KnowsItsModel):
     # As under `pm.sample`. Importing PyMC anew can take longer than a warm-up.
     runs_in_forks = True
+    state_format = "pymc"
 
     def __init__(
         self, model: Any, likelihood: Likelihood, tune: int, init: Any, step: Any, options: dict[str, Any]
@@ -138,30 +178,36 @@ class _Sampler(Adapter, KnowsItsModel):
             )
         return points[0], step
 
-    def __call__(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         start = self._init(rng) if self._init else None
-        seed = int(rng.integers(2**30))
-        self.report_activity(COMPILING, None)
+        seed, warm_up = int(rng.integers(2**30)), WarmUp(self._tune, state, report)
+        report(COMPILING, None)
         with _COMPILING, self._model:
             compiled = self._compiled()
-        if compiled.warming_up.locked():
-            self.report_activity(WARMING_UP, 0.0)
-        with compiled.warming_up:
+        with contextlib.ExitStack() as turn:
+            if warm_up.left:
+                if compiled.warming_up.locked():
+                    warm_up.advance(0)
+                turn.enter_context(compiled.warming_up)
             with _COMPILING, compiled.in_use, self._model:
                 point, step = self._start(compiled, start, seed)
             if hasattr(step, "setup_chain"):  # PyMC 6
                 step.setup_chain(rng, self._tune, _OPEN_ENDED)
             else:
                 step.set_rng(rng)
-            for _ in self.warm_up_steps(self._tune):
-                with compiled.in_use:
-                    point, _stats = step.step(point)
-        step.stop_tuning()
-        while True:
-            with compiled.in_use:
-                point, stats = step.step(point)
-                log_lik, params = compiled.draw(point)
-            yield log_lik, params | step_diagnostics(stats)
+            if state:
+                restore_step(step, state["step"])
+            return _Chain(compiled, state["point"] if state else point, step, warm_up, turn.pop_all())
+
+    def settings(self) -> dict[str, Any]:
+        return {"tune": self._tune, **simple_options(self._options)}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        with _COMPILING, self._model:
+            compiled = self._compiled()
+        if odd := sorted({variable.name for variable in self._model.value_vars} ^ state["point"].keys()):
+            raise InputError(f"only one of the two has the variable {odd[0]}")
+        return compiled.densities(state["point"])
 
 
 def pymc_sampler(

@@ -2,17 +2,25 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter, warned
+from .adapter import Adapter, WarmUp, warned
 from .hamiltonian import diagnostics, filled_tree
+from .objects import refilled, taken_apart
 from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
 from .torch_state import RandomState, as_numpy, chain_state
+
+# What changes in a kernel as it runs. Pyro has no public names for these.
+_KERNEL_STATE = (
+    *("_t", "_accept_cnt", "_mean_accept_prob", "_adapter"),
+    *("_z_last", "_potential_energy_last", "_z_grads_last"),
+)
 
 
 def _unwrapped(distribution: Any) -> tuple[Any, Any]:
@@ -37,6 +45,10 @@ def _as_mask(mask: Any) -> Any:
 
 def _is_deterministic(site: dict[str, Any]) -> bool:
     return bool(site["infer"].get("_deterministic"))
+
+
+def _scale(site: dict[str, Any]) -> Any:
+    return as_numpy(site["scale"]) if hasattr(site["scale"], "detach") else site["scale"]
 
 
 def _terms(site: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -86,8 +98,7 @@ def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[st
         if _is_deterministic(site):
             sites[name] = Site("deterministic", shown)
             continue
-        varies, scale = not np.array_equal(shown, other), site["scale"]
-        scaled = bool(np.any((as_numpy(scale) if hasattr(scale, "detach") else scale) != 1))
+        varies, scaled = not np.array_equal(shown, other), bool(np.any(_scale(site) != 1))
         sites[name] = Site("factor", shown | varies, scaled=scaled, mask_varies=varies)
         if not isinstance(_unwrapped(site["fn"])[0], Unit):
             imputed = imputed_entries(values[name], latents, len(site["fn"].event_shape))
@@ -102,6 +113,14 @@ class _Pointwise:
         self._model, self.args, self.kwargs = model, args, kwargs
         self._sites = _sites(model, args, kwargs)
         self.kept, self.remarks = observations(self._sites, log_lik, "Pyro")
+
+    def site_densities(self, latents: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Each site's total, with its scale."""
+        from pyro import poutine
+
+        sites = _sample_sites(poutine.condition(self._model, latents), self.args, self.kwargs)
+        counted = {name: site for name, site in sites.items() if not _is_deterministic(site)}
+        return {f"site {name}": np.sum(_terms(site)[0] * _scale(site)) for name, site in counted.items()}
 
     def __call__(self, latents: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """With the values of the deterministic sites."""
@@ -131,33 +150,82 @@ class _Counted:
         return self._potential(position)
 
 
+def _state_attributes(value: Any) -> Sequence[str] | None:
+    from pyro.infer import HMC
+
+    if isinstance(value, HMC):
+        return _KERNEL_STATE
+    if isinstance(value, tuple) or not any(kind.__module__.startswith("pyro.") for kind in type(value).__mro__):
+        return None
+    return [name for name, attribute in vars(value).items() if not callable(attribute)]  # a part of the adaptation
+
+
+class _Chain(RunningChain):
+    def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
+        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        self._random, self._kernel = chain_state(rng), copy.deepcopy(sampler.kernel)
+        with self._random.in_use():
+            self._kernel.setup(sampler.warmup, *sampler.log_lik.args, **sampler.log_lik.kwargs)
+            if saved:
+                refilled(self._kernel, saved["kernel"])
+                self._random.restore(saved["random"])
+        self._position = saved["position"] if saved else self._kernel.initial_params
+        self._kernel.potential_fn = self._potential = _Counted(self._kernel.potential_fn)
+        self._divergences = 0
+
+    def _latents(self) -> dict[str, Any]:
+        return {name: self._kernel.transforms[name].inv(value.detach()) for name, value in self._position.items()}
+
+    def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
+        kernel, sampler, self._potential.calls = self._kernel, self._sampler, 0
+        with self._random.in_use():
+            self._position = kernel.sample(self._position)
+            if self._warm_up.left:
+                self._warm_up.advance()
+                return None
+            latents = self._latents()
+            log_lik, deterministics = sampler.log_lik(latents)
+            held_out = None if sampler.held_out is None else sampler.held_out(latents)[0]
+        before, self._divergences = self._divergences, len(kernel.diagnostics()["divergences"])
+        params = {name: as_numpy(value) for name, value in latents.items()} | deterministics
+        params["lp__"] = -as_numpy(kernel._potential_energy_last)  # noqa: SLF001 (it has no public name)
+        depth = getattr(kernel, "_max_tree_depth", None)
+        hit = None if depth is None else filled_tree(self._potential.calls, depth)
+        return log_lik, params | diagnostics(self._divergences > before, hit, None), held_out
+
+    def state(self) -> State:
+        return {
+            "position": dict(self._position),
+            "latents": self._latents(),
+            "kernel": taken_apart(self._kernel, _state_attributes),
+            "random": self._random.saved(),
+            **self._warm_up.state(),
+        }
+
+    def densities(self) -> Densities:
+        return self._sampler.densities_at(self._latents())
+
+
 class _Sampler(Adapter):
+    state_format = "pyro"
+
     def __init__(self, kernel: Any, log_lik: _Pointwise, held_out: _Pointwise | None, warmup: int) -> None:
-        self._kernel, self._log_lik, self._held_out, self._warmup = kernel, log_lik, held_out, warmup
+        self.kernel, self.log_lik, self.held_out, self.warmup = kernel, log_lik, held_out, warmup
         self.remarks = tuple(log_lik.remarks)
 
-    def __call__(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict[str, Any], np.ndarray | None]]:
-        state, kernel = chain_state(rng), copy.deepcopy(self._kernel)
-        with state.in_use():
-            kernel.setup(self._warmup, *self._log_lik.args, **self._log_lik.kwargs)
-        position, divergences = kernel.initial_params, 0
-        kernel.potential_fn = potential = _Counted(kernel.potential_fn)
-        for _ in self.warm_up_steps(self._warmup):
-            with state.in_use():
-                position = kernel.sample(position)
-        depth = getattr(kernel, "_max_tree_depth", None)
-        while True:
-            potential.calls = 0
-            with state.in_use():
-                position = kernel.sample(position)
-                latents = {name: kernel.transforms[name].inv(value.detach()) for name, value in position.items()}
-                log_lik, deterministics = self._log_lik(latents)
-                held_out = None if self._held_out is None else self._held_out(latents)[0]
-            before, divergences = divergences, len(kernel.diagnostics()["divergences"])
-            params = {name: as_numpy(value) for name, value in latents.items()} | deterministics
-            params["lp__"] = -as_numpy(kernel._potential_energy_last)  # noqa: SLF001 (it has no public name)
-            hit = None if depth is None else filled_tree(potential.calls, depth)
-            yield log_lik, params | diagnostics(divergences > before, hit, None), held_out
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        return _Chain(self, rng, state, report)
+
+    def settings(self) -> dict[str, Any]:
+        return {"warmup": self.warmup}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        return self.densities_at(state["latents"])
+
+    def densities_at(self, latents: dict[str, Any]) -> Densities:
+        with RandomState(0).in_use():
+            found = {"log_lik": self.log_lik(latents)[0], **self.log_lik.site_densities(latents)}
+            return found if self.held_out is None else {**found, "held_out": self.held_out(latents)[0]}
 
 
 def pyro_sampler(

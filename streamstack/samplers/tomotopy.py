@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from ..chains.matrices import digest
 from ..errors import InputError, require
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter
+from .adapter import Adapter, WarmUp
 from .collapsed_lda import Tokens, log_densities, word_counts
 from .topics import VOCABULARY, top_words_of
 
@@ -42,6 +43,16 @@ class _Model:
         self._used = np.concatenate(documents) < len(self.vocabulary)
         self.tokens = Tokens.of([words[words < len(self.vocabulary)] for words in documents])
 
+    def saved(self) -> bytes:
+        """tomotopy's own format, which lacks its random state. The public `saves` and `loads` would add a pickle."""
+        return self.lda._saves(b"", True)  # noqa: SLF001
+
+    def load(self, saved: bytes) -> None:
+        built, kind = self.lda, require("tomotopy", "tomotopy").LDAModel
+        self.lda = kind._loads(kind, saved)[0]  # noqa: SLF001
+        self.lda.__class__, self.lda.__dict__ = type(built), vars(built)
+        self._documents = list(self.lda.docs)
+
     def topics(self) -> np.ndarray:
         return np.concatenate([document.topics for document in self._documents])[self._used]
 
@@ -52,6 +63,9 @@ class _Model:
 
     def corpus_digest(self) -> str:
         return digest(self.tokens.words, self.tokens.starts, repr(self.vocabulary))
+
+    def prior_digest(self) -> str:
+        return digest(self.eta(), np.array([*self.lda.alpha, self.lda.optim_interval, self.lda.burn_in], np.float32))
 
     def cheap_thinning(self) -> int:
         """Sweeps that take six times as long as recording a draw. A clock would make seeded runs differ."""
@@ -81,33 +95,65 @@ def _held_out_tokens(held_out: Iterable[Iterable[str]], model: _Model) -> Tokens
     return tokens
 
 
+class _Chain(RunningChain):
+    def __init__(self, sampler: "_Sampler", model: _Model, saved: State | None, report: Report) -> None:
+        self._sampler, self._model, self._eta = sampler, model, model.eta()
+        self._warm_up = WarmUp(sampler.warmup, saved, report)
+        self._since_draw: int = saved["since_draw"] if saved else 0
+        if saved:
+            model.load(saved["model"])
+
+    def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
+        model, sampler = self._model, self._sampler
+        model.lda.train(1, workers=1)  # one sweep at a time, since other threads wait while tomotopy trains
+        if self._warm_up.left:
+            self._warm_up.advance()
+            return None
+        self._since_draw = (self._since_draw + 1) % sampler.thin
+        if self._since_draw:
+            return None
+        topics = model.topics()
+        alpha = np.array(model.lda.alpha, np.float64)  # by default, tomotopy tunes it as it goes
+        by_word = word_counts(model.tokens, topics, self._eta)
+        log_lik, held_out = log_densities(model.tokens, topics, alpha, by_word, sampler.held_out)
+        return log_lik, {"alpha_sum": alpha.sum(), **top_words_of(by_word, topics, sampler.top_words)}, held_out
+
+    def state(self) -> State:
+        return {"model": self._model.saved(), "since_draw": self._since_draw, **self._warm_up.state()}
+
+    def densities(self) -> Densities:
+        return self._sampler.digests
+
+
 class _Sampler(Adapter):
+    state_format = "tomotopy"
+
     def __init__(self, build: Callable[[int], Any], thin: int | None, held_out: Any, warmup: int, top: int) -> None:
         model = _Model(build, _FIRST_SEED)
-        self._build, self._warmup, self._top_words = build, warmup, top
+        self._build, self.warmup, self.top_words = build, warmup, top
         self._corpus, self._first_topics = model.corpus_digest(), digest(model.topics())
-        self._held_out = None if held_out is None else _held_out_tokens(held_out, model)
+        self.held_out = None if held_out is None else _held_out_tokens(held_out, model)
         self.thin = thin or model.cheap_thinning()
-        self.dims: dict[str, Any] = {}
-        self.coords = {VOCABULARY: model.vocabulary}
+        self.dims, self.coords = {}, {VOCABULARY: model.vocabulary}
+        # The corpus and the priors are all that the densities depend on, so their digests stand in for those.
+        digests = {"log_lik": self._corpus, "prior": model.prior_digest()}
+        if self.held_out:
+            digests["held_out"] = digest(self.held_out.words, self.held_out.starts)
+        self.digests = {name: np.frombuffer(bytes.fromhex(text), np.uint8) for name, text in digests.items()}
 
-    def __call__(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict[str, Any], np.ndarray | None]]:
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         model = _Model(self._build, int(rng.integers(1, _FIRST_SEED)))
         if model.corpus_digest() != self._corpus:
             raise InputError("build(seed) must add the same documents in the same order every time that it is called")
         if model.lda.k > 1 and digest(model.topics()) == self._first_topics:
             raise InputError("every chain would be the same; build(seed) must pass its seed on, as LDAModel(seed=seed)")
-        eta = model.eta()
-        for _ in self.warm_up_steps(self._warmup):
-            model.lda.train(1, workers=1)
-        while True:
-            for _ in range(self.thin):  # one at a time, since other threads wait while tomotopy trains
-                model.lda.train(1, workers=1)
-            topics = model.topics()
-            alpha = np.array(model.lda.alpha, np.float64)  # by default, tomotopy tunes it as it goes
-            by_word = word_counts(model.tokens, topics, eta)
-            log_lik, held_out = log_densities(model.tokens, topics, alpha, by_word, self._held_out)
-            yield log_lik, {"alpha_sum": alpha.sum(), **top_words_of(by_word, topics, self._top_words)}, held_out
+        return _Chain(self, model, state, report)
+
+    def settings(self) -> dict[str, Any]:
+        return {"warmup": self.warmup, "thin": self.thin, "top_words": self.top_words}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        return self.digests
 
 
 def tomotopy_sampler(

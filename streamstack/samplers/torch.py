@@ -1,6 +1,6 @@
 """PyTorch: a training loop with a stochastic-gradient sampler, such as SGLD, is one chain."""
 
-import itertools
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,18 +9,57 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.generators import takes_state
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter
+from .adapter import Adapter, WarmUp
 from .torch_batches import check_loader, torch_log_lik
-from .torch_state import chain_state
+from .torch_loop import Loop, load_values, module_values
 from .torch_weights import stored_weights
 
-_ENDED = object()
+
+class _Chain(RunningChain):
+    def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
+        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        self._loop = Loop(sampler.train, sampler.state_is_users, rng, saved)
+        self._since_draw: int = saved["since_draw"] if saved else 0
+        self._pieces: list[dict[str, np.ndarray]] = saved["pieces"] if saved else []
+        # What the loop last yielded, and its densities if it was a draw.
+        self._module: Any = None
+        self._densities: Densities = {}
+
+    def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
+        sampler, module = self._sampler, next(self._loop)
+        self._module, self._densities = module, {}
+        if module is None and sampler.state_is_users:
+            return None
+        if self._warm_up.left:
+            self._warm_up.advance()
+            return None
+        self._since_draw = (self._since_draw + 1) % sampler.thin
+        if self._since_draw:
+            return None
+        self._densities = found = sampler.densities_of(module)
+        norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
+        if sampler.weights_every and not self._pieces:
+            self._pieces = stored_weights(module, sampler.weights_every)
+        weights = self._pieces.pop(0) if self._pieces else {}
+        return found["log_lik"], {"weight_norm": norm, **weights}, found.get("held_out")
+
+    def state(self) -> State:
+        own = {"since_draw": self._since_draw, "pieces": self._pieces, **self._warm_up.state()}
+        return {**self._loop.state(), **own, "module": module_values(self._module)}
+
+    def densities(self) -> Densities:
+        return self._densities or ({} if self._module is None else self._sampler.densities_of(self._module))
 
 
 @dataclass(eq=False, repr=False)
 class _Sampler(Adapter):
-    train: Callable[[], Iterator[Any]]
+    # The prior is somewhere in the user's loop.
+    knows_prior = False
+
+    train: Callable[..., Iterator[Any]]
     loader: Any
     log_lik: Callable[[Any, Any], Any]
     held_out: Any
@@ -28,35 +67,35 @@ class _Sampler(Adapter):
     thin: int
     weights_every: int | None
 
-    def _modules(self, rng: np.random.Generator) -> Iterator[Any]:
-        """What the user's loop yields. It runs with random numbers that no other chain touches."""
-        state = chain_state(rng)
-        with state.in_use():
-            loop = self.train()
-        if not isinstance(loop, Iterator):
-            raise InputError(f"train() must yield the module after each epoch, but it returned {type(loop).__name__}")
-        while True:
-            with state.in_use():
-                module = next(loop, _ENDED)
-            if module is _ENDED:
-                return
-            yield module
+    def __post_init__(self) -> None:
+        if takes_state(self.train, 0):
+            self.state_format, self.state_is_users = "torch", True
 
-    def __call__(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, dict[str, Any], np.ndarray | None]]:
-        modules = self._modules(rng)
-        for _ in self.warm_up_steps(self.warmup):
-            next(modules, None)
-        pieces: list[dict[str, np.ndarray]] = []
-        for module in itertools.islice(modules, self.thin - 1, None, self.thin):
-            log_lik = torch_log_lik(module, self.loader, self.log_lik)
-            held_out = None if self.held_out is None else torch_log_lik(module, self.held_out, self.log_lik)
-            norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
-            pieces = pieces or (stored_weights(module, self.weights_every) if self.weights_every else [{}])
-            yield log_lik, {"weight_norm": norm, **pieces.pop(0)}, held_out
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        return _Chain(self, rng, state, report)
+
+    def settings(self) -> dict[str, Any]:
+        return {"warmup": self.warmup, "thin": self.thin, "weights_every": self.weights_every}
+
+    def densities_of(self, module: Any) -> Densities:
+        loaders = {"log_lik": self.loader, "held_out": self.held_out}
+        return {name: torch_log_lik(module, one, self.log_lik) for name, one in loaders.items() if one is not None}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        """Only the loop can make a module, so this costs one of its steps."""
+        values = copy.deepcopy(state["module"])  # the loop may train the state's own tensors
+        loop, module = Loop(self.train, True, rng, state), None
+        try:
+            while module is None:
+                module = next(loop)
+        except StopIteration:
+            return {}
+        load_values(module, values)
+        return self.densities_of(module)
 
 
 def torch_sampler(
-    train: Callable[[], Iterator[Any]],
+    train: Callable[..., Iterator[Any]],
     loader: Iterable[Any],
     log_lik: Callable[[Any, Any], Any],
     *,
@@ -71,7 +110,8 @@ def torch_sampler(
     ----------
     train : callable
         `train()` is one chain. It makes a new module, trains it, and yields it whenever it holds a draw, as after each
-        epoch. It need not seed anything, since each chain has its own global random state.
+        epoch. It need not seed anything, since each chain has its own global random state. `train(state)` keeps its
+        module's and optimizer's state dicts in the dict `state`, and can then be continued from a checkpoint.
     loader, log_lik
         The training data, and `log_lik(module, batch)`, which returns a (batch size,) tensor. See `torch_log_lik`.
     held_out : DataLoader, or a list of batches, optional

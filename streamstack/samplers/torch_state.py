@@ -25,6 +25,16 @@ class RandomState:
         for device in (torch.device("cpu"), *devices):
             self._states[device] = torch.Generator(device).manual_seed(seed).get_state()
 
+    def saved(self) -> dict[str, Any]:
+        """Not while it is in use."""
+        return {str(source): state for source, state in self._states.items()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Only while it is in use. A device that this machine lacks is passed over."""
+        for source in self._states:
+            if str(source) in saved:
+                _swap(source, saved[str(source)])
+
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         with _GLOBAL_STATE:

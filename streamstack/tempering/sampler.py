@@ -1,6 +1,6 @@
 """Continuous tempering as a sampler for managed runs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +9,81 @@ import numpy as np
 from streamstack_storage.draws import Block
 
 from ..errors import InputError
+from ..runs.generators import continued, random_state
+from ..runs.protocol import Densities, Report, RunningChain, State
 from ..samplers.adapter import COMPILING, WARMING_UP, Adapter
 from ..stats import checks
 from . import inputs, kernels
 from .adaptation import adapt
 from .chains import Chains
-from .kernels import SEGMENT
+from .kernels import SEGMENT, Iterations, Jumps, Ladder
 from .model import Model
 from .peaks import Search
 from .session import Budget, Session, as_block
+from .tuning import Tuning
+
+
+def _densities(model: Model, position: np.ndarray) -> Densities:
+    flats = position[np.newaxis]
+    log_target = model.target_and_gradient(flats)[0].astype(position.dtype)
+    return {"log_lik": np.ravel(model.described(flats)[1]), "posterior": log_target}  # type: ignore[arg-type]
+
+
+class _Chain(Chains, RunningChain):
+    """Its whole adaptation is its first step."""
+
+    def __init__(
+        self,
+        model: Model,
+        budget: Budget,
+        search: Search,
+        rng: np.random.Generator,
+        saved: State | None,
+        report: Report,
+    ) -> None:
+        super().__init__(model, kernels.tempering, 2, continued(rng, saved["rng"]) if saved else rng)
+        self._budget, self._search, self._report = budget, search, report
+        self._adapted: tuple[Tuning, tuple[Ladder, Jumps]] | None = None
+        if saved:
+            self.count, self._last = 1, [Iterations(*saved["last"])]
+            self._adapted = Tuning(**saved["tuning"]), (Ladder(*saved["ladder"]), Jumps(*saved["jumps"]))
+
+    def _adapt(self) -> None:
+        session = Session(self, self._budget, [], False)
+        session.pulse = lambda: self._report(WARMING_UP, None)
+        adapted = adapt(session, self._search)
+        if adapted.fault:
+            raise RuntimeError(
+                f"the budget ended before the tempering adaptation passed: {adapted.fault}. "
+                "Raise max_adaptations and max_gradients, or choose a base that is nearer to the target."
+            )
+        self.keep_first()
+        self._adapted = adapted.tuning, adapted.tables
+
+    def step(self) -> Block | None:
+        if self._adapted is None:
+            self._adapt()
+            return None
+        run = self.run(SEGMENT, *self._adapted)
+        if not run.kept.any():
+            return None
+        return as_block(
+            *self.model.described(run.position[run.kept]), run.log_target[run.kept], run.divergent[run.kept]
+        )
+
+    def state(self) -> State:
+        assert self._adapted
+        tuning, (ladder, jumps) = self._adapted
+        tables = {"tuning": vars(tuning), "ladder": tuple(ladder), "jumps": tuple(jumps)}
+        return {"last": tuple(self._last[0]), "rng": random_state(self.rng), **tables}
+
+    def densities(self) -> Densities:
+        return _densities(self.model, self._last[0].position)
 
 
 class _Tempering(Adapter):
+    state_format = "tempering"
+
     def __init__(self, model: Model, budget: Budget, search: Search) -> None:
         import jax
 
@@ -28,27 +91,19 @@ class _Tempering(Adapter):
         self._doubles = bool(jax.config.jax_enable_x64)
         self.remarks = model.remarks
 
-    def __call__(self, rng: np.random.Generator) -> Iterator[Block]:
+    def _own_model(self) -> Model:
+        """The copy holds what is compiled, so the sampler itself can still be pickled."""
         import jax
 
         jax.config.update("jax_enable_x64", self._doubles)
-        self.report_activity(COMPILING, None)
-        # The copy holds what is compiled, so the sampler itself can still be pickled.
-        chains = Chains(replace(self._model), kernels.tempering, 2, rng)
-        session = Session(chains, self._budget, [], False)
-        session.pulse = lambda: self.report_activity(WARMING_UP, None)
-        adapted = adapt(session, self._search)
-        if adapted.fault:
-            raise RuntimeError(
-                f"the budget ended before the tempering adaptation passed: {adapted.fault}. "
-                "Raise max_adaptations and max_gradients, or choose a base that is nearer to the target."
-            )
-        chains.keep_first()
-        while True:
-            run = chains.run(SEGMENT, adapted.tuning, adapted.tables)
-            if run.kept.any():
-                described = chains.model.described(run.position[run.kept])
-                yield as_block(*described, run.log_target[run.kept], run.divergent[run.kept])
+        return replace(self._model)
+
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        report(COMPILING, None)
+        return _Chain(self._own_model(), self._budget, self._search, rng, state, report)
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        return _densities(self._own_model(), Iterations(*state["last"]).position)
 
 
 def tempering_sampler(

@@ -1,0 +1,83 @@
+"""What a run needs of a sampler: to start a chain, to step it, and to hand over its state."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+# All that a chain needs in order to go on, its random state included, in values that `packing` accepts.
+State = dict[str, Any]
+# The model's value at a state: "log_lik", "held_out", and the prior's terms under any other names.
+Densities = dict[str, np.ndarray]
+# Says what a chain does before its first draw, and which share of that is done.
+Report = Callable[[str, float | None], None]
+
+
+class UnfitState(Exception):
+    """A saved state is not one that this sampler can go on from. The message says why."""
+
+
+def unheard(doing: str, share: float | None) -> None:
+    pass
+
+
+class RunningChain(ABC):
+    @abstractmethod
+    def step(self) -> Any:
+        """A draw or a `Block`, or None for a step that gives neither. Raises StopIteration if the chain has ended."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """The state after the last step. It may share memory with the chain."""
+
+    @abstractmethod
+    def densities(self) -> Densities:
+        """What `Sampler.densities` would give for the present state."""
+
+    def close(self) -> None:  # noqa: B027 - most chains hold nothing
+        pass
+
+
+class Sampler(ABC):
+    # Names the form of its states. It is None if they cannot be saved, and a chain is then replayed from its seed.
+    state_format: str | None = None
+    # The user's own code fills the state, so a value that cannot be saved is the user's to mend.
+    state_is_users = False
+    # Without a state, it goes on from {"resume": the parameters of the last draw}, with a new random stream.
+    resumes = False
+    # What `densities` computes. With the prior too, it alone tells whether the posterior has changed.
+    knows_likelihood = knows_prior = False
+    runs_in_forks = False
+
+    # As in `Store.writer`.
+    kind: str | None = None
+    dims: Mapping[str, Any] = MappingProxyType({})
+    coords: Mapping[str, Any] = MappingProxyType({})
+    # They become warnings of the run's result.
+    remarks: tuple[str, ...] = ()
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        """A new chain, or the one that was saved as `state`. In both cases `rng` is as its seed made it."""
+
+    def settings(self) -> dict[str, Any]:
+        """The options that a chain cannot change on its way, such as the length of its warm-up."""
+        return {}
+
+    def densities(self, rng: np.random.Generator, state: State) -> Densities:
+        """The present model's densities at a saved state, if it knows them. The arguments are those of `start`."""
+        return {}
+
+    def definition(self) -> Any:
+        """What the user made it of, for its fingerprint."""
+        return self
+
+    def __call__(self, rng: np.random.Generator) -> Iterator[Any]:
+        """The draws of a new chain, for `ChainWriter.record`."""
+        with contextlib.closing(self.start(rng, None, unheard)) as chain, contextlib.suppress(StopIteration):
+            while True:
+                if (draw := chain.step()) is not None:
+                    yield draw
