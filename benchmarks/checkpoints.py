@@ -124,7 +124,7 @@ def _first_of_runs(jobs, chain):
 
 
 def kills(name, count, rng):
-    work = 3.0 if name == "plain" else 8.0
+    work = 2.5 if name == "plain" else 8.0
     moments, runs, faults, waste = Counter(), 0, [], [0.0]
     while moments.total() < count:
         with tempfile.TemporaryDirectory() as temporary:
@@ -139,7 +139,7 @@ def kills(name, count, rng):
                 # An adapter takes seconds to start, so its kills are timed from its first step.
                 while name != "plain" and process.is_alive() and not logs[-1].exists():
                     time.sleep(0.01)
-                process.join(rng.uniform(0, work / 4 + 0.3 * (name == "plain")))
+                process.join(rng.uniform(0, work / 4 + 0.9 * (name == "plain")))
                 process.kill()
                 process.join()
                 if process.exitcode >= 0:

@@ -48,9 +48,7 @@ class _Model:
         return self.lda._saves(b"", True)  # noqa: SLF001
 
     def load(self, saved: bytes) -> None:
-        built, kind = self.lda, require("tomotopy", "tomotopy").LDAModel
-        self.lda = kind._loads(kind, saved)[0]  # noqa: SLF001
-        self.lda.__class__, self.lda.__dict__ = type(built), vars(built)
+        self.lda = self.lda._loads(type(self.lda), saved)[0]  # noqa: SLF001
         self._documents = list(self.lda.docs)
 
     def topics(self) -> np.ndarray:
