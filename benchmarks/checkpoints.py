@@ -33,12 +33,11 @@ PROCESSES = multiprocessing.get_context("fork" if sys.platform == "linux" else "
 CHAINS, WARM_UP, DRAWS = 2, 300, 300
 # The steps of a chain, where a step is not one iteration.
 STEPS = {"numpyro": 200, "blackjax": 200, "emcee": 450}
-INTERVAL = 0.25
 # tomotopy hides its random state.
 REPEATS = SAMPLERS.keys() - {"tomotopy"}
 
 
-def job(name, folder, log, seed, seconds_of_work, max_seconds=None, interval=INTERVAL):
+def job(name, folder, log, seed, seconds_of_work, max_seconds=None, interval=60):
     os.environ["STEP_LOG"] = str(log)
     warnings.simplefilter("ignore")
     # The check of a PyTorch loop makes an epoch that is no step of a chain.
@@ -124,7 +123,7 @@ def _first_of_runs(jobs, chain):
 
 
 def kills(name, count, rng):
-    work = 2.5 if name == "plain" else 8.0
+    work, interval = (2.5, 0.25) if name == "plain" else (16.0, 1.0)
     moments, runs, faults, waste = Counter(), 0, [], [0.0]
     while moments.total() < count:
         with tempfile.TemporaryDirectory() as temporary:
@@ -132,7 +131,7 @@ def kills(name, count, rng):
             status_of(started(name, folder / "whole", folder / "whole.log", seed, 0))
             while True:
                 logs.append(folder / f"{len(logs)}.log")
-                process = started(name, folder / "cut", logs[-1], seed, work)
+                process = started(name, folder / "cut", logs[-1], seed, work, interval=interval)
                 if moments.total() >= count:
                     status_of(process)
                     break
@@ -153,7 +152,7 @@ def kills(name, count, rng):
     print(
         f"{name}: {moments.total()} kills ({', '.join(f'{n} {when}' for when, n in moments.most_common())}) in {runs} "
         f"runs; {f'{len(faults)} faults' if faults else f'all {same}'}; a kill wasted at most {max(waste):.2f} s, "
-        f"with checkpoint_seconds={INTERVAL}",
+        f"with checkpoint_seconds={interval}",
         *faults,
         sep="\n  ",
         flush=True,
@@ -172,13 +171,13 @@ def jobs(name, rng, work=30.0):
     """Each job gets the time that it needs to start, and a tenth of the work."""
     with tempfile.TemporaryDirectory() as temporary:
         folder, seed, logs = Path(temporary), int(rng.integers(2**31)), []
-        status_of(started(name, folder / "whole", folder / "whole.log", seed, work, interval=60))
+        status_of(started(name, folder / "whole", folder / "whole.log", seed, work))
         times = steps_in(folder / "whole.log")[:, 2]
         began = next(files_of(ss.Store(folder / "whole")).control.history())["time"]
         limit, status = times.min() - began + np.ptp(times) / 10, 3
         while status:
             logs.append(folder / f"{len(logs)}.log")
-            status = status_of(started(name, folder / "cut", logs[-1], seed, work, limit, interval=60))
+            status = status_of(started(name, folder / "cut", logs[-1], seed, work, limit))
             limit += 0.5 * (not logs[-1].exists())
         one, cut = count_steps([folder / "whole.log"]), count_steps(logs)
         faults = differences(name, folder / "cut", folder / "whole")

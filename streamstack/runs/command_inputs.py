@@ -10,7 +10,7 @@ from typing import Any
 
 from streamstack_storage.store import Store
 
-from .fingerprints import file_digest, files_named, text_digest
+from .fingerprints import file_digest, file_stamp, files_named, text_digest
 from .reruns import chains_with_draws, doubt, read_record, refusal, write_record
 
 _RECORD = "runs/command.json"
@@ -41,12 +41,6 @@ def _installed_name(program: str) -> str | None:
     return name if found and os.path.realpath(found) == os.path.realpath(shutil.which(program) or program) else None
 
 
-def _stamp(path: str) -> tuple[int, int] | None:
-    with contextlib.suppress(OSError):
-        return (status := os.stat(path)).st_size, status.st_mtime_ns
-    return None
-
-
 class CommandInputs:
     """Files are keyed by their argument's position, or by a digest of their name in a script.
 
@@ -71,7 +65,7 @@ class CommandInputs:
                     self._paths[f"name {text_digest(name)}"] = path
                     if os.path.realpath(path) not in map(os.path.realpath, scripts):
                         scripts.append(path)
-        self._stamps = {key: _stamp(path) for key, path in self._paths.items()}
+        self._stamps = {key: file_stamp(path) for key, path in self._paths.items()}
         self._record: dict[str, Any] = {}
 
     def check(self) -> str | None:
@@ -101,6 +95,6 @@ class CommandInputs:
         """A file that changes while the programs run is taken for their output, unless it is itself a program."""
         for key, path in self._paths.items():
             is_program = key == "0" or path.lower().endswith(_SCRIPTS)
-            if self._record.get("files", {}).get(key) and not is_program and _stamp(path) != self._stamps[key]:
+            if self._record.get("files", {}).get(key) and not is_program and file_stamp(path) != self._stamps[key]:
                 self._record["files"][key] = None
                 write_record(self._store, _RECORD, self._record)

@@ -17,6 +17,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from .packing import UnsavableError, is_instance, state_checksum
+
 _BLOCK_BYTES = 1 << 20
 _MOST_BLOCKS = 256
 _MOST_NAMES = 2000
@@ -45,6 +47,13 @@ def file_digest(path: str) -> str | None:
             return hashed.hexdigest()
     except OSError:
         return None
+
+
+def file_stamp(path: str) -> tuple[int, int] | None:
+    """Its size, and the time of its last change."""
+    with contextlib.suppress(OSError):
+        return (status := os.stat(path)).st_size, status.st_mtime_ns
+    return None
 
 
 def files_named(names: Iterable[str], folders: Iterable[str]) -> dict[str, str]:
@@ -83,8 +92,8 @@ class Fingerprint:
         return self.is_edit_of(earlier) or self.values != earlier.values
 
 
-def fingerprint(sampler: Any, with_numbers: bool = False) -> Fingerprint | None:
-    """None for a sampler that cannot be taken apart."""
+def fingerprint(sampler: Any, with_numbers: bool = False, paths: dict[str, str] | None = None) -> Fingerprint | None:
+    """None for a sampler that cannot be taken apart. `paths` is filled with the path of each of its `files`."""
     values, numbers = hashlib.blake2b(digest_size=8), hashlib.blake2b(digest_size=8)
     reader = _SamplerReader(types.SimpleNamespace(write=values.update))
     try:
@@ -97,7 +106,9 @@ def fingerprint(sampler: Any, with_numbers: bool = False) -> Fingerprint | None:
     values.update(text_digest([os.environ[name] for name in names if name in os.environ]).encode())
     script = getattr(sys.modules.get("__main__"), "__file__", None)
     folders = [os.path.dirname(script or ""), "", *[name for name in names if os.path.isdir(name)][:8]]
-    files = {text_digest(name): file_digest(path) for name, path in files_named(names, folders).items()}
+    paths = {} if paths is None else paths
+    paths.update({text_digest(name): path for name, path in files_named(names, folders).items()})
+    files = {key: file_digest(path) for key, path in paths.items()}
     arguments = [file_digest(argument) if os.path.isfile(argument) else argument for argument in sys.argv[1:]]
     origin = text_digest(file_digest(script), arguments) if script else None
     code, of_numbers = text_digest(reader.code), numbers.hexdigest() if with_numbers else None
@@ -137,8 +148,11 @@ class _SamplerReader(cloudpickle.Pickler):
 
     def persistent_id(self, value: object) -> object:
         self._note(value)
-        if isinstance(value, (*_RANDOM_STATES, random.Random)):
+        if isinstance(value, (*_RANDOM_STATES, random.Random)) or is_instance(value, "torch", "Generator"):
             return 0
+        if is_instance(value, "torch", "Tensor"):  # its pickle holds its address
+            with contextlib.suppress(UnsavableError):
+                return state_checksum({"tensor": value})
         if type(value) is str:  # as bytes, so that it does not matter which equal strings are one object
             return 0 if _RANDOM_NAME.fullmatch(value) else value.encode(errors="replace")
         if type(value) in (set, frozenset):  # their order differs between processes

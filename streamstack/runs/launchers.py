@@ -71,7 +71,7 @@ class DaskLauncher(Launcher):
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
         self._waiting = WaitingChains(store)
-        self._continuing = Pace(files_of(store).backend, 0.2)
+        self._chores = Pace(files_of(store).backend, 0.2)
         self._next_rescue = 0.0
         self._found_draws = self._has_fresh_chains = False
         # The monitor's last orders: the length that chains should reach, and the chains that it has given up.
@@ -158,8 +158,9 @@ class DaskLauncher(Launcher):
         for name, submitted in list(self._running.items()):
             if submitted.future.done():
                 self._collect(name, submitted)
-        if self._continuing.is_due():
+        if self._chores.is_due():
             self._continue_waiting()
+            self._check.forget_logs()
         # Continued chains that fail again do not end a run whose other chains are whole.
         if not self._waiting.seeds or self._has_fresh_chains:
             self.raise_if_all_failed()
@@ -275,3 +276,4 @@ class DaskLauncher(Launcher):
                 self._client.cancel([one.future for one in self._running.values()])
             for name in (*self._waiting.seeds, *(self._running if self._cluster else ())):
                 self.record_end(name, "stopped")
+            self._check.forget_logs()

@@ -26,7 +26,7 @@ class UnsavableError(InputError):
     pass
 
 
-def _is_instance(value: Any, module: str, name: str) -> bool:
+def is_instance(value: Any, module: str, name: str) -> bool:
     """A library that was never imported has made no value."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
@@ -83,7 +83,7 @@ class Packed:
 
     def _shared_array(self, value: Any) -> dict[str, Any] | None:
         identity: Any = id(value)
-        if _is_instance(value, "torch", "Tensor"):
+        if is_instance(value, "torch", "Tensor"):
             if value.layout is not sys.modules["torch"].strided or value.is_quantized:
                 return None
             # Each call of `state_dict` wraps the same memory anew.
@@ -93,11 +93,11 @@ class Packed:
         return self._seen[identity][1] if identity in self._seen else None
 
     def _array(self, value: Any) -> dict[str, Any] | None:
-        if _is_instance(value, "torch", "Tensor"):
+        if is_instance(value, "torch", "Tensor"):
             return self._tensor(value)
         if type(value) in (np.ndarray, np.memmap) or isinstance(value, np.generic):
             kind = "scalar" if isinstance(value, np.generic) else "array"
-        elif _is_instance(value, "jax", "Array") and isinstance(value.dtype, np.dtype):
+        elif is_instance(value, "jax", "Array") and isinstance(value.dtype, np.dtype):
             kind = "jax"
         else:
             return None

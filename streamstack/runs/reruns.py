@@ -10,7 +10,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from math import inf
 from typing import Any
 
@@ -20,7 +20,7 @@ from streamstack_storage.store import Store, files_of
 
 from ..errors import InputError
 from . import agreement, trials
-from .fingerprints import Fingerprint, fingerprint
+from .fingerprints import Fingerprint, file_stamp, fingerprint
 from .protocol import Sampler
 from .restart import remedy
 
@@ -84,6 +84,10 @@ def _changed_in_warm_up(store: Store) -> str:
     return text
 
 
+def _size(path: str) -> int:
+    return (file_stamp(path) or (0,))[0]
+
+
 def chains_with_draws(store: Store) -> list[StoredChain]:
     return [chain for chain in files_of(store).snapshot() if chain.record.draws and chain.record.state != "replaced"]
 
@@ -103,6 +107,8 @@ class SamplerCheck:
     trial: Trial
     # The sampler was edited, and has so far repeated its draws. If it later fails to, the edit is the cause.
     must_repeat: bool = False
+    # The path and the size of each file that the sampler names.
+    _files: dict[str, tuple[str, int]] = field(default_factory=dict)
 
     def run(self) -> str | None:
         """Raises InputError if the data or the model has changed. Returns a warning if that cannot be told."""
@@ -114,6 +120,14 @@ class SamplerCheck:
             if drawn or any(chain.record.state != "failed" for chain in saved):
                 raise
         return self._start_afresh(saved)
+
+    def forget_logs(self) -> None:
+        """A file that grows while the sampler runs is taken for its log, and is not compared again."""
+        if grown := {key for key, (path, size) in self._files.items() if _size(path) > size}:
+            self._files = {key: file for key, file in self._files.items() if key not in grown}
+            if isinstance(record := read_record(self.store, _RECORD), dict) and "files" in record:
+                record["files"] = {key: digest for key, digest in record["files"].items() if key not in grown}
+                write_record(self.store, _RECORD, record)
 
     def _start_afresh(self, failed: list[StoredChain]) -> str | None:
         """All chains failed in their warm-up, and the sampler has since been mended."""
@@ -130,7 +144,9 @@ class SamplerCheck:
             return None
         if isinstance(self.sampler, KnowsItsModel):
             return self.sampler.check_store(self.store)
-        now = fingerprint(self.sampler.definition(), with_numbers=self.sampler.state_is_users)
+        paths: dict[str, str] = {}
+        now = fingerprint(self.sampler.definition(), self.sampler.state_is_users, paths)
+        self._files = {key: (path, _size(path)) for key, path in paths.items() if not path.endswith(".py")}
         try:
             before = Fingerprint(**read_record(self.store, _RECORD))
         except TypeError:

@@ -35,12 +35,14 @@ class Kernel:
     warm_up: Callable[[Any, int, int], Any] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Compiled:
     kernel: Kernel
     segment: Callable[[Any], Any]
     densities: Callable[[Any], dict[str, Any]]
     warm_up: Callable[[Any, int, int], Any] | None
+    # Any position, for its structure.
+    example: Any = None
 
     def densities_at(self, position: Any) -> Densities:
         with TRACING:
@@ -150,8 +152,9 @@ class SegmentedSampler(Adapter):
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
         with TRACING:
             compiled = _compiled(self)
-            template = compiled.kernel.position(compiled.kernel.start(rng))
-        return compiled.densities_at(tree_like(template, state["position"]))
+            if compiled.example is None:
+                compiled.example = compiled.kernel.position(compiled.kernel.start(rng))
+        return compiled.densities_at(tree_like(compiled.example, state["position"]))
 
 
 def jax_key(rng: np.random.Generator) -> Any:

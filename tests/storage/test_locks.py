@@ -12,6 +12,7 @@ import pytest
 
 import streamstack as ss
 from streamstack_storage import locks, system
+from streamstack_storage.store import files_of
 from support import python, states, wait_until
 
 HOLDER = """
@@ -72,7 +73,10 @@ def test_a_writer_that_died_on_another_host_is_waited_for(store, tmp_path, monke
     with on_host("one", "shared"), store.writer("a"):
         copy = ss.Store(shutil.copytree(store.path, tmp_path / "copy"))
     monkeypatch.setattr(locks, "LEASE_SECONDS", 0.3)
-    copy.writer("a").close()
+    with copy.writer("a") as chain:
+        chain.append([1.0])
+        _, holder = chain._lock._lease.latest()
+    assert holder["host"] != "one" and copy.read("a").tolist() == [[1.0]]
 
 
 def test_a_writer_whose_lease_was_taken_commits_nothing(store, monkeypatch):
@@ -96,7 +100,11 @@ def test_a_reused_process_number_does_not_hold_a_lease(store, monkeypatch):
     store.writer("a").close()
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1e4)
     holder = {**locks._identity(), "time": psutil.Process().create_time() - 5000}
-    Path(store.path, "locks/chain-a.lease/1").write_text(json.dumps(holder))
+    lease = Path(store.path, "locks/chain-a.lease/1")
+    lease.write_text(json.dumps(locks._identity()))
+    assert locks.is_held(files_of(store).backend, "chain-a")
+    lease.write_text(json.dumps(holder))
+    assert not locks.is_held(files_of(store).backend, "chain-a")
     store.writer("a").close()
 
 
