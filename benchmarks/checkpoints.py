@@ -123,22 +123,24 @@ def _first_of_runs(jobs, chain):
 
 
 def kills(name, count, rng):
-    work, interval = (2.5, 0.25) if name == "plain" else (16.0, 1.0)
+    work, interval = (2.5, 0.25) if name == "plain" else (10.0, 1.0)
     moments, runs, faults, waste = Counter(), 0, [], [0.0]
     while moments.total() < count:
         with tempfile.TemporaryDirectory() as temporary:
             folder, seed, logs = Path(temporary), int(rng.integers(2**31)), []
             status_of(started(name, folder / "whole", folder / "whole.log", seed, 0))
+            at_steps = iter(np.sort(rng.uniform(1, 0.95 * STEPS.get(name, WARM_UP + DRAWS), count - moments.total())))
             while True:
                 logs.append(folder / f"{len(logs)}.log")
                 process = started(name, folder / "cut", logs[-1], seed, work, interval=interval)
                 if moments.total() >= count:
                     status_of(process)
                     break
-                # An adapter takes seconds to start, so its kills are timed from its first step.
-                while name != "plain" and process.is_alive() and not logs[-1].exists():
-                    time.sleep(0.01)
-                process.join(rng.uniform(0, work / 4 + 0.9 * (name == "plain")))
+                if name == "plain":  # from the job's start, so that kills also meet the opening of the store
+                    process.join(rng.uniform(0, 1.5))
+                else:  # an adapter takes seconds to start, so its kills are spread over its steps
+                    _await_step(process, logs[-1], next(at_steps, np.inf))
+                    process.join(rng.uniform(0, 0.1))
                 process.kill()
                 process.join()
                 if process.exitcode >= 0:
@@ -158,6 +160,11 @@ def kills(name, count, rng):
         flush=True,
     )
     return bool(faults)
+
+
+def _await_step(process, log, step):
+    while process.is_alive() and steps_in(log)[:, 1].max(initial=0) < step:
+        time.sleep(0.05)
 
 
 def _moment(folder, log):

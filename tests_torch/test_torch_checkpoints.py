@@ -23,7 +23,8 @@ def test_pyro_goes_on_exactly_and_a_change_shows(options):
 
 def test_a_training_loop_goes_on_exactly():
     sampler = SAMPLERS["torch"](warmup=3, thin=2, weights_every=3)
-    assert_cuts_change_nothing(sampler, 20, (1, 3, 4, 7, 8, 12))
+    between_draws = assert_cuts_change_nothing(sampler, 20, (1, 3, 4, 7, 8, 12))
+    assert "log-likelihood" in change(SAMPLERS["torch"](ONE_OTHER), between_draws)
 
 
 def test_a_loop_that_yields_first_or_yields_none_and_a_module_with_a_plain_attribute():

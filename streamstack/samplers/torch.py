@@ -13,9 +13,12 @@ from ..runs.generators import takes_state
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
 from .adapter import Adapter, WarmUp
-from .torch_batches import check_loader, torch_log_lik
+from .torch_batches import check_loader, first_terms
 from .torch_loop import Loop, load_values, module_values
 from .torch_weights import stored_weights
+
+# A checkpoint between two draws is scored on no more than these, since a whole pass may take long.
+_OBSERVATIONS_BETWEEN_DRAWS = 1000
 
 
 class _Chain(RunningChain):
@@ -39,7 +42,7 @@ class _Chain(RunningChain):
         self._since_draw = (self._since_draw + 1) % sampler.thin
         if self._since_draw:
             return None
-        self._densities = found = sampler.densities_of(module)
+        self._densities = found = sampler.densities_of(module, is_draw=True)
         norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
         if sampler.weights_every and not self._pieces:
             self._pieces = stored_weights(module, sampler.weights_every)
@@ -48,10 +51,10 @@ class _Chain(RunningChain):
 
     def state(self) -> State:
         own = {"since_draw": self._since_draw, "pieces": self._pieces, **self._warm_up.state()}
-        return {**self._loop.state(), **own, "module": module_values(self._module)}
+        return {**self._loop.state(), **own, "module": module_values(self._module), "is_draw": bool(self._densities)}
 
     def densities(self) -> Densities:
-        return self._densities or ({} if self._module is None else self._sampler.densities_of(self._module))
+        return self._densities or ({} if self._module is None else self._sampler.densities_of(self._module, False))
 
 
 @dataclass(eq=False, repr=False)
@@ -77,9 +80,10 @@ class _Sampler(Adapter):
     def settings(self) -> dict[str, Any]:
         return {"warmup": self.warmup, "thin": self.thin, "weights_every": self.weights_every}
 
-    def densities_of(self, module: Any) -> Densities:
+    def densities_of(self, module: Any, is_draw: bool) -> Densities:
+        most = math.inf if is_draw else _OBSERVATIONS_BETWEEN_DRAWS
         loaders = {"log_lik": self.loader, "held_out": self.held_out}
-        return {name: torch_log_lik(module, one, self.log_lik) for name, one in loaders.items() if one is not None}
+        return {name: first_terms(module, one, self.log_lik, most) for name, one in loaders.items() if one is not None}
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
         """Only the loop can make a module, so this costs one of its steps."""
@@ -91,7 +95,7 @@ class _Sampler(Adapter):
         except StopIteration:
             return {}
         load_values(module, values)
-        return self.densities_of(module)
+        return self.densities_of(module, state["is_draw"])
 
 
 def torch_sampler(

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -94,6 +95,11 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
     -------
     (observation,) array
     """
+    return first_terms(module, loader, log_lik, math.inf)
+
+
+def first_terms(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any], Any], most: float) -> np.ndarray:
+    """`torch_log_lik` of at most so many observations."""
     torch = require("torch", "torch")
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"the module must be a torch.nn.Module, not {type(module).__name__}")
@@ -101,13 +107,18 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
     first = next(itertools.chain(module.parameters(), module.buffers()), None)
     device = torch.device("cpu") if first is None else first.device
 
-    def terms(batches: Iterable[Any], most: int | None = None) -> list[np.ndarray]:
+    def terms(batches: Iterable[Any], wanted: float) -> list[np.ndarray]:
+        parts: list[np.ndarray] = []
         # With one seed, a data set that augments or shuffles itself gives the same observations for every draw.
         with RandomState(0, [device]).in_use(), torch.no_grad(), _evaluating(module):
-            return [_terms(log_lik(module, _moved(batch, device))) for batch in itertools.islice(batches, most)]
+            for batch in batches:
+                parts.append(_terms(log_lik(module, _moved(batch, device))))
+                if (wanted := wanted - len(parts[-1])) <= 0:
+                    break
+        return parts
 
     ordered = _in_order(loader)
-    found = terms(loader if ordered is None else ordered)
+    found = terms(loader if ordered is None else ordered, most)
     if not found:
         raise InputError("the loader gave no batch, so there is no observation to score")
     if ordered is None:
@@ -117,4 +128,4 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
                 "the loader gives its observations in another order each time, so they cannot be followed from draw "
                 "to draw; pass one that does not shuffle, such as DataLoader(dataset, batch_size=256)"
             )
-    return np.concatenate(found)
+    return np.concatenate(found)[: None if most == math.inf else int(most)]

@@ -17,6 +17,9 @@ class _WatchedState(dict[Any, Any]):
 
     on_load: Callable[[], None] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self.items()),)  # the loop may copy or save it
+
     def _handed_out(self, value: Any) -> Any:
         if self.on_load and not (value is None or np.isscalar(value)):
             self.on_load()

@@ -91,7 +91,7 @@ def test_a_script_needs_no_main_guard(store, tmp_path):
 
 @pytest.mark.parametrize("how", ["ctrl-c", "stop", "kill"])
 def test_ending_a_run_keeps_its_draws_and_leaves_no_process(store, tmp_path, how):
-    command = [*script(tmp_path, SCRIPT), store.path, "0.02", "100000"]
+    command = [*script(tmp_path, SCRIPT), store.path, "0.004", "100000"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as run:
@@ -249,7 +249,7 @@ def test_a_program_that_always_fails_ends_the_run(store, code, cause):
 
 def test_a_crash_of_every_worker_ends_the_run(store):
     with pytest.raises(ss.SamplerError, match="worker process died"):
-        ss.run(lambda rng: os._exit(1), store, ss.Policy(max_chains=2, max_seconds=240), workers=1)
+        ss.run(lambda rng: os._exit(1), store, ss.Policy(max_chains=1, max_seconds=240), workers=1)
 
 
 def test_a_mended_sampler_starts_afresh_and_a_passing_fault_loses_no_chain(store, tmp_path, threads):
