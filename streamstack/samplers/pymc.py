@@ -107,12 +107,6 @@ class _Chain(RunningChain):
     def __init__(self, compiled: _Compiled, point: Any, step: Any, warm_up: WarmUp, turn: contextlib.ExitStack) -> None:
         """Closing `turn` lets the next chain warm up."""
         self._compiled, self._point, self._step, self._warm_up, self._turn = compiled, point, step, warm_up, turn
-        self._end_warm_up_if_done()
-
-    def _end_warm_up_if_done(self) -> None:
-        if not self._warm_up.left:
-            self._step.stop_tuning()
-            self._turn.close()
 
     def step(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
         with self._compiled.in_use:
@@ -121,7 +115,9 @@ class _Chain(RunningChain):
                 log_lik, params = self._compiled.draw(self._point)
                 return log_lik, params | step_diagnostics(stats)
         self._warm_up.advance()
-        self._end_warm_up_if_done()
+        if not self._warm_up.left:
+            self._step.stop_tuning()
+            self._turn.close()
         return None
 
     def state(self) -> State:
@@ -195,6 +191,8 @@ class _Sampler(Adapter, KnowsItsModel):
                 step.setup_chain(rng, self._tune, _OPEN_ENDED)
             else:
                 step.set_rng(rng)
+            if not warm_up.left:  # before any state is restored, since some methods then drop a part of theirs
+                step.stop_tuning()
             if state:
                 restore_step(step, state["step"])
             return _Chain(compiled, state["point"] if state else point, step, warm_up, turn.pop_all())

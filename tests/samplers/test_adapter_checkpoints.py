@@ -54,11 +54,11 @@ def test_pymc_s_other_steps_and_a_user_s_own_go_on_exactly():
         a, b, c = pm.Normal("a", shape=2), pm.Normal("b"), pm.Normal("c")
         pm.Normal("y", a.sum() + b + c + pm.Bernoulli("z", 0.5, shape=2).sum(), 2, observed=Y[:3])
     sampler = ss.pymc_sampler(
-        model, tune=12, step=lambda: [pm.Metropolis([a], tune_interval=3), pm.Slice([b]), Own([c])]
+        model, tune=12, step=lambda: [pm.DEMetropolisZ([a], tune_interval=3), pm.Slice([b]), Own([c])]
     )
     last = assert_cuts_change_nothing(sampler, 25, (4, 12, 18))
     other = ss.pymc_sampler(model, tune=12, step=lambda: [pm.Slice([a]), pm.Slice([b]), Own([c])])
-    with pytest.raises(UnfitState, match="SliceState where they have MetropolisState"):
+    with pytest.raises(UnfitState, match="SliceState where they have DEMetropolisZState"):
         Progress.from_checkpoint(other, "a", SEED, last)
 
 

@@ -12,6 +12,7 @@ import pytest
 import streamstack as ss
 from streamstack.cli.main import main
 from streamstack_storage import locks, pace
+from streamstack_storage.checkpoints import CheckpointFile
 from streamstack_storage.store import files_of
 from support import assert_same_result, bimodal, fill, states, wait_until
 
@@ -68,6 +69,14 @@ def test_a_store_that_was_uploaded_can_be_continued_and_repaired(any_store, buck
     backend.remove("chains/chain-0/zarr.json")
     assert main(["repair", bucket.path, "--yes"]) == 0 and bucket.chains() == []
     assert "c.0.0" in backend.list(f"damaged/{backend.list('damaged')[0]}/chains/chain-0/log_lik")
+
+
+def test_a_bucket_keeps_the_last_two_checkpoints(bucket):
+    with files_of(bucket).open_writer("a") as writer:
+        for number in range(3):
+            writer.write_checkpoint(CheckpointFile(0, {}, np.full(3, number, np.uint8)), keep=number)
+    checkpoints = files_of(bucket).chain("a").checkpoints
+    assert [checkpoints.read(number).payload[0] for number in checkpoints.numbers()] == [2, 1] and not bucket.verify()
 
 
 def test_a_bucket_has_one_writer_a_chain_and_passes_on_a_stop(bucket):
