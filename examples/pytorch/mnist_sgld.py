@@ -30,13 +30,15 @@ def log_lik(network, batch):
     return nn.functional.logsigmoid(labels * network(images)[:, 0])
 
 
-def sgld(loader):
+def sgld(loader, state):
     """An ordinary training loop, whose steps have noise added. Each weight has a normal prior."""
     size, pixels = loader.dataset.tensors[0].shape
     network = nn.Sequential(nn.Linear(pixels, UNITS), nn.Tanh(), nn.Linear(UNITS, 1))
     for weights in network.parameters():
         nn.init.normal_(weights, std=PRIOR_SD)
     optimizer = torch.optim.SGD(network.parameters(), lr=STEP_SIZE, weight_decay=PRIOR_SD**-2)
+    if state:  # an earlier run's checkpoint; this optimizer has no state of its own
+        network.load_state_dict(state["network"])
     while True:
         for batch in loader:
             optimizer.zero_grad()
@@ -45,6 +47,7 @@ def sgld(loader):
             with torch.no_grad():
                 for weights in network.parameters():
                     weights += math.sqrt(2 * STEP_SIZE) * torch.randn_like(weights)
+        state["network"] = network.state_dict()
         yield network
 
 
@@ -60,7 +63,7 @@ def main():
     loader = DataLoader(train, BATCH_SIZE, shuffle=True)
 
     # The test images are only scored, to judge the run afterwards. A list of batches serves as a loader.
-    sampler = ss.torch_sampler(lambda: sgld(loader), loader, log_lik, held_out=[test.tensors])
+    sampler = ss.torch_sampler(lambda state: sgld(loader, state), loader, log_lik, held_out=[test.tensors])
     policy = ss.Policy(max_draws=arguments.max_draws, max_chains=arguments.max_chains)
     result = ss.run(sampler, arguments.store, policy, arguments.seed)
     print(result, end="\n\n")

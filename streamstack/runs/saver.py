@@ -8,7 +8,6 @@ from typing import Any
 from streamstack_storage.checkpoints import CheckpointFile
 from streamstack_storage.writer import ManagedWriter
 
-from .packing import UnsavableError
 from .progress import Progress
 
 # The note in a chain's record that says how long it may need to finish a step and be saved.
@@ -48,11 +47,11 @@ class Saver:
     def _unless_unsavable(self, action: Callable[[], Any]) -> Any:
         try:
             return action()
-        except UnsavableError as error:
+        except Exception as error:  # a library's rarer options must not fail for want of a checkpoint
             if self._progress.sampler.state_is_users:
                 raise
             self._is_on = False
-            self._warn(f"The sampler takes no checkpoints, so a later run must repeat its work: {error}.")
+            self._warn(f"The sampler takes no checkpoints, so a later run must repeat its work ({error}).")
             return None
 
     def _is_idle(self) -> bool:

@@ -51,6 +51,9 @@ def restore_step(step: Any, states: list[State]) -> None:
     if list(map(_identity, methods)) != [state["variables"] for state in states]:
         raise UnfitState("its step methods sample other variables")
     for method, state in zip(methods, states, strict=True):
-        method.sampling_state = refilled(method.sampling_state, state["tuning"])
+        try:
+            method.sampling_state = refilled(method.sampling_state, state["tuning"])
+        except (AssertionError, AttributeError, ValueError) as error:
+            raise UnfitState(f"PyMC cannot restore its {type(method).__name__} step ({error})") from error
         if (own := _own_generator(method)) and state["rng"]:
             own.state = state["rng"]

@@ -190,6 +190,11 @@ def test_a_checkpoint_that_cannot_be_written_costs_no_draw(run, store, monkeypat
     assert "could not be written (No space left" in doubts(run(plain(), 30))[0] and len(store.read("chain-0")) == 30
 
 
+def test_an_adapter_whose_library_cannot_give_its_state_samples_on(run, store, monkeypatch):
+    monkeypatch.setattr("streamstack.samplers.emcee._Chain.state", lambda self: self.hidden)
+    assert "takes no checkpoints" in doubts(run(emcee(), 30))[0] and len(store.read("chain-0")) == 30
+
+
 def test_a_run_ends_while_a_chain_hangs(store, threads, monkeypatch, tmp_path):
     def sampler(rng, state):
         for item in plain(warmup=0)(rng, state):
