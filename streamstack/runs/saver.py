@@ -13,6 +13,8 @@ from .progress import Progress
 # The note in a chain's record that says how long it may need to finish a step and be saved.
 STOP_SECONDS_NOTE = "stop_seconds"
 _SLOW_DISK_BYTES_A_SECOND = 10e6
+# The next step or write may take longer than the last.
+_MARGIN = 0.9
 
 
 class Saver:
@@ -41,7 +43,9 @@ class Saver:
             self.save()
             self._wait()
         # The next chance comes a step later, and counts only once it is on the disk.
-        elif time.monotonic() + took + self._writing_took >= self._saved_at + self._seconds and self._is_idle():
+        elif (
+            time.monotonic() + took + self._writing_took >= self._saved_at + _MARGIN * self._seconds and self._is_idle()
+        ):
             self.save()
 
     def _unless_unsavable(self, action: Callable[[], Any]) -> Any:

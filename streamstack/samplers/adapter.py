@@ -17,26 +17,34 @@ class Adapter(Sampler):
     knows_likelihood = knows_prior = True
 
 
-class WarmUp:
-    """Counts a chain's warm-up steps, and reports how far they have come."""
+class StepCounter:
+    """Counts a chain's warm-up steps and reports how far they have come. After them, it counts for the thinning."""
 
-    def __init__(self, steps: int, saved: State | None, report: Report) -> None:
-        self._steps, self._report = steps, report
-        self.done: int = saved["warm_up"] if saved else 0
+    def __init__(self, warmup: int, saved: State | None, report: Report) -> None:
+        self._warmup, self._report = warmup, report
+        self.warm_up_done, self._since_draw = saved["steps"] if saved else (0, 0)
         self._next_report = 0.0
 
     @property
-    def left(self) -> int:
-        return self._steps - self.done
+    def warm_up_left(self) -> int:
+        return self._warmup - self.warm_up_done
 
-    def advance(self, steps: int = 1) -> None:
-        self.done += steps
-        if self.left and self.done >= self._next_report:
-            self._next_report = self.done + self._steps / _REPORTS_OF_WARM_UP
-            self._report(WARMING_UP, self.done / self._steps)
+    def count_warm_up(self, steps: int = 1) -> None:
+        self.warm_up_done += steps
+        if self.warm_up_left and self.warm_up_done >= self._next_report:
+            self._next_report = self.warm_up_done + self._warmup / _REPORTS_OF_WARM_UP
+            self._report(WARMING_UP, self.warm_up_done / self._warmup)
+
+    def count(self, thin: int = 1) -> bool:
+        """Count a step, and say whether it gives a draw."""
+        if self.warm_up_left:
+            self.count_warm_up()
+            return False
+        self._since_draw = (self._since_draw + 1) % thin
+        return not self._since_draw
 
     def state(self) -> State:
-        return {"warm_up": self.done}
+        return {"steps": (self.warm_up_done, self._since_draw)}
 
 
 def simple_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from streamstack_storage.draws import Block
 from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter, WarmUp
+from .adapter import Adapter, StepCounter
 
 # The model is evaluated at so many walkers of a checkpoint.
 _WALKERS_COMPARED = 2
@@ -70,11 +70,10 @@ class _Chain(RunningChain):
     def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
         import emcee
 
-        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        self._sampler, self._counter = sampler, StepCounter(sampler.warmup, saved, report)
         # The positions in the second half of the warm-up, until they have given the thinning.
         self._path: list[np.ndarray] = saved["path"] if saved else []
         self._thin: int | None = saved["thin"] if saved else sampler.thin
-        self._since_draw: int = saved["since_draw"] if saved else 0
         if saved:
             blobs = np.array([_Blob(log_lik) for log_lik in saved["log_lik"]], object)
             self._walkers = emcee.State(saved["coords"], saved["log_prob"], blobs, saved["random"])
@@ -86,19 +85,18 @@ class _Chain(RunningChain):
 
     def step(self) -> Block | None:
         self._walkers = next(self._steps)
-        if self._warm_up.left:
+        if self._counter.warm_up_left:
             self._learn_thinning()
             return None
-        self._since_draw = (self._since_draw + 1) % (self._thin or 1)
-        return None if self._since_draw else _block(self._walkers, self._sampler.names)
+        return _block(self._walkers, self._sampler.names) if self._counter.count(self._thin or 1) else None
 
     def _learn_thinning(self) -> None:
         import emcee
 
-        if not self._thin and self._warm_up.done >= self._sampler.warmup // 2:
+        if not self._thin and self._counter.warm_up_done >= self._sampler.warmup // 2:
             self._path.append(self._walkers.coords.copy())
-        self._warm_up.advance()
-        if not (self._thin or self._warm_up.left):
+        self._counter.count_warm_up()
+        if not (self._thin or self._counter.warm_up_left):
             times = emcee.autocorr.integrated_time(np.array(self._path), tol=0)
             self._thin, self._path = max(1, math.ceil(np.nan_to_num(times, nan=1).max())), []
 
@@ -111,8 +109,7 @@ class _Chain(RunningChain):
             "random": walkers.random_state,
             "path": self._path,
             "thin": self._thin,
-            "since_draw": self._since_draw,
-            **self._warm_up.state(),
+            **self._counter.state(),
         }
 
     def densities(self) -> Densities:

@@ -15,7 +15,7 @@ from streamstack_storage.draws import Block
 from ..errors import require
 from ..runs.protocol import Densities, Report, RunningChain, State, UnfitState
 from ..stats import checks
-from .adapter import COMPILING, Adapter, WarmUp
+from .adapter import COMPILING, Adapter, StepCounter
 
 # NumPyro traces models through one global stack of handlers.
 TRACING = threading.Lock()
@@ -97,7 +97,7 @@ def tree_like(template: Any, arrays: dict[str, np.ndarray]) -> Any:
 class _Chain(RunningChain):
     def __init__(self, sampler: "SegmentedSampler", rng: np.random.Generator, saved: State | None, report: Report):
         report(COMPILING, None)
-        self._segment, self._warm_up = sampler.segment, WarmUp(sampler.warmup, saved, report)
+        self._segment, self._counter = sampler.segment, StepCounter(sampler.warmup, saved, report)
         with TRACING:
             self._compiled = _compiled(sampler)
             self._carry = self._compiled.kernel.start(rng)
@@ -107,21 +107,21 @@ class _Chain(RunningChain):
     def step(self) -> Block | None:
         import jax
 
-        first, skipped = self._warm_up.done, min(self._segment, self._warm_up.left)
+        first, skipped = self._counter.warm_up_done, min(self._segment, self._counter.warm_up_left)
         with TRACING:
             if skipped and self._compiled.warm_up:
                 self._carry, draws = self._compiled.warm_up(self._carry, first, first + skipped), None
             else:
                 self._carry, draws = self._compiled.segment(self._carry)
         jax.block_until_ready(self._carry)  # or the warm-up would be queued whole, and could not be stopped
-        self._warm_up.advance(skipped)
+        self._counter.count_warm_up(skipped)
         if draws is None or skipped == self._segment:
             return None
         return Block(*jax.tree.map(lambda values: np.asarray(values)[skipped:], draws))
 
     def state(self) -> State:
         position = arrays_of(self._compiled.kernel.position(self._carry))
-        return {"carry": arrays_of(self._carry), "position": position, **self._warm_up.state()}
+        return {"carry": arrays_of(self._carry), "position": position, **self._counter.state()}
 
     def densities(self) -> Densities:
         return self._compiled.densities_at(self._compiled.kernel.position(self._carry))

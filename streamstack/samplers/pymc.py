@@ -20,7 +20,7 @@ from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..runs.reruns import KnowsItsModel
 from ..stats import checks
-from .adapter import COMPILING, Adapter, WarmUp, simple_options, warned
+from .adapter import COMPILING, Adapter, StepCounter, simple_options, warned
 from .pymc_model import DrawFunction, Likelihood, model_labels, model_or_context, step_diagnostics
 from .pymc_rerun import check_model
 from .pymc_steps import restore_step, step_state
@@ -104,24 +104,26 @@ class _Compiled:
 
 
 class _Chain(RunningChain):
-    def __init__(self, compiled: _Compiled, point: Any, step: Any, warm_up: WarmUp, turn: contextlib.ExitStack) -> None:
+    def __init__(
+        self, compiled: _Compiled, point: Any, step: Any, counter: StepCounter, turn: contextlib.ExitStack
+    ) -> None:
         """Closing `turn` lets the next chain warm up."""
-        self._compiled, self._point, self._step, self._warm_up, self._turn = compiled, point, step, warm_up, turn
+        self._compiled, self._point, self._step, self._counter, self._turn = compiled, point, step, counter, turn
 
     def step(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
         with self._compiled.in_use:
             self._point, stats = self._step.step(self._point)
-            if not self._warm_up.left:
+            if not self._counter.warm_up_left:
                 log_lik, params = self._compiled.draw(self._point)
                 return log_lik, params | step_diagnostics(stats)
-        self._warm_up.advance()
-        if not self._warm_up.left:
+        self._counter.count_warm_up()
+        if not self._counter.warm_up_left:
             self._step.stop_tuning()
             self._turn.close()
         return None
 
     def state(self) -> State:
-        return {"point": dict(self._point), "step": step_state(self._step), **self._warm_up.state()}
+        return {"point": dict(self._point), "step": step_state(self._step), **self._counter.state()}
 
     def densities(self) -> Densities:
         return self._compiled.densities(self._point)
@@ -176,14 +178,14 @@ class _Sampler(Adapter, KnowsItsModel):
 
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         start = self._init(rng) if self._init else None
-        seed, warm_up = int(rng.integers(2**30)), WarmUp(self._tune, state, report)
+        seed, counter = int(rng.integers(2**30)), StepCounter(self._tune, state, report)
         report(COMPILING, None)
         with _COMPILING, self._model:
             compiled = self._compiled()
         with contextlib.ExitStack() as turn:
-            if warm_up.left:
+            if counter.warm_up_left:
                 if compiled.warming_up.locked():
-                    warm_up.advance(0)
+                    counter.count_warm_up(0)
                 turn.enter_context(compiled.warming_up)
             with _COMPILING, compiled.in_use, self._model:
                 point, step = self._start(compiled, start, seed)
@@ -191,11 +193,11 @@ class _Sampler(Adapter, KnowsItsModel):
                 step.setup_chain(rng, self._tune, _OPEN_ENDED)
             else:
                 step.set_rng(rng)
-            if not warm_up.left:  # before any state is restored, since some methods then drop a part of theirs
+            if not counter.warm_up_left:  # before any state is restored, since some methods then drop a part of theirs
                 step.stop_tuning()
             if state:
                 restore_step(step, state["step"])
-            return _Chain(compiled, state["point"] if state else point, step, warm_up, turn.pop_all())
+            return _Chain(compiled, state["point"] if state else point, step, counter, turn.pop_all())
 
     def settings(self) -> dict[str, Any]:
         return {"tune": self._tune, **simple_options(self._options)}

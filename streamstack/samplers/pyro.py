@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter, WarmUp, warned
+from .adapter import Adapter, StepCounter, warned
 from .hamiltonian import diagnostics, filled_tree
 from .objects import refilled, taken_apart
 from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
@@ -162,7 +162,7 @@ def _state_attributes(value: Any) -> Sequence[str] | None:
 
 class _Chain(RunningChain):
     def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
-        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        self._sampler, self._counter = sampler, StepCounter(sampler.warmup, saved, report)
         self._random, self._kernel = chain_state(rng), copy.deepcopy(sampler.kernel)
         with self._random.in_use():
             self._kernel.setup(sampler.warmup, *sampler.log_lik.args, **sampler.log_lik.kwargs)
@@ -180,8 +180,7 @@ class _Chain(RunningChain):
         kernel, sampler, self._potential.calls = self._kernel, self._sampler, 0
         with self._random.in_use():
             self._position = kernel.sample(self._position)
-            if self._warm_up.left:
-                self._warm_up.advance()
+            if not self._counter.count():
                 return None
             latents = self._latents()
             log_lik, deterministics = sampler.log_lik(latents)
@@ -199,7 +198,7 @@ class _Chain(RunningChain):
             "latents": self._latents(),
             "kernel": taken_apart(self._kernel, _state_attributes),
             "random": self._random.saved(),
-            **self._warm_up.state(),
+            **self._counter.state(),
         }
 
     def densities(self) -> Densities:

@@ -11,7 +11,7 @@ from ..chains.matrices import digest
 from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter, WarmUp
+from .adapter import Adapter, StepCounter
 from .collapsed_lda import Tokens, log_densities, word_counts
 from .topics import VOCABULARY, top_words_of
 
@@ -96,19 +96,14 @@ def _held_out_tokens(held_out: Iterable[Iterable[str]], model: _Model) -> Tokens
 class _Chain(RunningChain):
     def __init__(self, sampler: "_Sampler", model: _Model, saved: State | None, report: Report) -> None:
         self._sampler, self._model, self._eta = sampler, model, model.eta()
-        self._warm_up = WarmUp(sampler.warmup, saved, report)
-        self._since_draw: int = saved["since_draw"] if saved else 0
+        self._counter = StepCounter(sampler.warmup, saved, report)
         if saved:
             model.load(saved["model"])
 
     def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
         model, sampler = self._model, self._sampler
         model.lda.train(1, workers=1)  # one sweep at a time, since other threads wait while tomotopy trains
-        if self._warm_up.left:
-            self._warm_up.advance()
-            return None
-        self._since_draw = (self._since_draw + 1) % sampler.thin
-        if self._since_draw:
+        if not self._counter.count(sampler.thin):
             return None
         topics = model.topics()
         alpha = np.array(model.lda.alpha, np.float64)  # by default, tomotopy tunes it as it goes
@@ -117,7 +112,7 @@ class _Chain(RunningChain):
         return log_lik, {"alpha_sum": alpha.sum(), **top_words_of(by_word, topics, sampler.top_words)}, held_out
 
     def state(self) -> State:
-        return {"model": self._model.saved(), "since_draw": self._since_draw, **self._warm_up.state()}
+        return {"model": self._model.saved(), **self._counter.state()}
 
     def densities(self) -> Densities:
         return self._sampler.digests

@@ -12,7 +12,7 @@ from ..errors import InputError, require
 from ..runs.generators import takes_state
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
-from .adapter import Adapter, WarmUp
+from .adapter import Adapter, StepCounter
 from .torch_batches import check_loader, first_terms
 from .torch_loop import Loop, load_values, module_values
 from .torch_weights import stored_weights
@@ -23,9 +23,8 @@ _OBSERVATIONS_BETWEEN_DRAWS = 1000
 
 class _Chain(RunningChain):
     def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
-        self._sampler, self._warm_up = sampler, WarmUp(sampler.warmup, saved, report)
+        self._sampler, self._counter = sampler, StepCounter(sampler.warmup, saved, report)
         self._loop = Loop(sampler.train, sampler.state_is_users, rng, saved)
-        self._since_draw: int = saved["since_draw"] if saved else 0
         self._pieces: list[dict[str, np.ndarray]] = saved["pieces"] if saved else []
         # What the loop last yielded, and its densities if it was a draw.
         self._module: Any = None
@@ -36,11 +35,7 @@ class _Chain(RunningChain):
         self._module, self._densities = module, {}
         if module is None and sampler.state_is_users:
             return None
-        if self._warm_up.left:
-            self._warm_up.advance()
-            return None
-        self._since_draw = (self._since_draw + 1) % sampler.thin
-        if self._since_draw:
+        if not self._counter.count(sampler.thin):
             return None
         self._densities = found = sampler.densities_of(module, is_draw=True)
         norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
@@ -50,7 +45,7 @@ class _Chain(RunningChain):
         return found["log_lik"], {"weight_norm": norm, **weights}, found.get("held_out")
 
     def state(self) -> State:
-        own = {"since_draw": self._since_draw, "pieces": self._pieces, **self._warm_up.state()}
+        own = {"pieces": self._pieces, **self._counter.state()}
         return {**self._loop.state(), **own, "module": module_values(self._module), "is_draw": bool(self._densities)}
 
     def densities(self) -> Densities:

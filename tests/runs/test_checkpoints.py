@@ -15,6 +15,7 @@ import pytest
 import streamstack as ss
 from checkpoint_samplers import Y, emcee, plain
 from streamstack.runs import launchers
+from streamstack_storage import documents
 from streamstack_storage.checkpoints import Checkpoints
 from streamstack_storage.store import files_of
 from support import python, states, wait_until
@@ -81,6 +82,17 @@ def test_no_draw_is_stored_twice_or_skipped(run, store, sampler):
     for draws in (30, 33, 50):
         assert not doubts(run(sampler, draws))
     assert np.array_equal(store.read("chain-0"), unbroken(sampler, 50))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_without_checkpoints_is_replayed_once_and_then_has_them(run, store, steps, version):
+    files_of(store).backend.write("zarr.json", documents.group({"format": version}))
+    run(tallied(plain()), 30)
+    files_of(store).backend.remove("checkpoints")
+    assert not doubts(run(tallied(plain()), 40))
+    steps.clear()
+    assert not doubts(run(tallied(plain()), 50)) and len(steps) == 10 + 1 and files_of(store).version() == version
+    assert np.array_equal(store.read("chain-0"), unbroken(plain(), 50))
 
 
 def test_a_second_run_repeats_one_step_and_a_damaged_checkpoint_falls_back(run, store, steps):
