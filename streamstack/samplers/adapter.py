@@ -22,7 +22,8 @@ class StepCounter:
 
     def __init__(self, warmup: int, saved: State | None, report: Report) -> None:
         self._warmup, self._report = warmup, report
-        self.warm_up_done, self._since_draw = saved["steps"] if saved else (0, 0)
+        self.warm_up_done: int = saved["warm_up"] if saved else 0
+        self._since_draw: int = saved["since_draw"] if saved else 0
         self._next_report = 0.0
 
     @property
@@ -44,7 +45,7 @@ class StepCounter:
         return not self._since_draw
 
     def state(self) -> State:
-        return {"steps": (self.warm_up_done, self._since_draw)}
+        return {"warm_up": self.warm_up_done, "since_draw": self._since_draw}
 
 
 def simple_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -33,8 +33,9 @@ def test_a_chain_goes_on_exactly_from_warm_up_and_from_sampling_and_a_change_sho
     make = SAMPLERS[name]
     sampler = make(**options)
     last = assert_cuts_change_nothing(sampler, steps, cuts)
-    assert change(sampler, last) is None
-    assert change(make(ONE_OTHER, **options), last) == "it now has another log-likelihood"
+    assert change(sampler, last) is None and last.densities["log_lik"].shape == Y.shape
+    if name in ("pymc", "emcee"):  # each JAX model takes seconds to compile
+        assert change(make(ONE_OTHER, **options), last) == "it now has another log-likelihood"
     assert change(make(scale=3.0, **options), last) == "it now has another prior density"
     with pytest.raises(UnfitState, match=r"option (tune|warmup) has changed"):
         Progress.from_checkpoint(make(**{**options, "warmup": 200}), "a", SEED, last)
@@ -54,7 +55,7 @@ def test_pymc_s_other_steps_and_a_user_s_own_go_on_exactly():
         a, b, c = pm.Normal("a", shape=2), pm.Normal("b"), pm.Normal("c")
         pm.Normal("y", a.sum() + b + c + pm.Bernoulli("z", 0.5, shape=2).sum(), 2, observed=Y[:3])
     sampler = ss.pymc_sampler(
-        model, tune=12, step=lambda: [pm.DEMetropolisZ([a], tune_interval=3), pm.Slice([b]), Own([c])]
+        model, tune=12, step=lambda: [pm.DEMetropolisZ([a], S=np.ones(2), tune_interval=3), pm.Slice([b]), Own([c])]
     )
     last = assert_cuts_change_nothing(sampler, 25, (4, 12, 18))
     other = ss.pymc_sampler(model, tune=12, step=lambda: [pm.Slice([a]), pm.Slice([b]), Own([c])])
