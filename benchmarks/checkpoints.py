@@ -123,7 +123,7 @@ def _first_of_runs(jobs, chain):
 
 
 def kills(name, count, rng):
-    work, interval = (2.5, 0.25) if name == "plain" else (10.0, 1.0)
+    work, interval = (1.5, 0.25) if name == "plain" else (10.0, 1.0)
     moments, runs, faults, waste = Counter(), 0, [], [0.0]
     while moments.total() < count:
         with tempfile.TemporaryDirectory() as temporary:
@@ -136,11 +136,11 @@ def kills(name, count, rng):
                 if moments.total() >= count:
                     status_of(process)
                     break
-                if name == "plain":  # from the job's start, so that kills also meet the opening of the store
-                    process.join(rng.uniform(0, 1.5))
-                else:  # an adapter takes seconds to start, so its kills are spread over its steps
+                if name != "plain":  # its few kills are spread over its steps
                     _await_step(process, logs[-1], next(at_steps, np.inf))
-                    process.join(rng.uniform(0, 0.1))
+                elif rng.random() < 0.9:  # the others meet the job as it opens the store and checks the sampler
+                    _await_step(process, logs[-1], 0)
+                process.join(rng.uniform(0, 0.6 if name == "plain" else 0.1))
                 process.kill()
                 process.join()
                 if process.exitcode >= 0:
@@ -163,8 +163,9 @@ def kills(name, count, rng):
 
 
 def _await_step(process, log, step):
-    while process.is_alive() and steps_in(log)[:, 1].max(initial=0) < step:
-        time.sleep(0.05)
+    """The first step in a log may be the one that the job's check repeats."""
+    while process.is_alive() and not (steps_in(log)[1:, 1] >= step).any():
+        time.sleep(0.02)
 
 
 def _moment(folder, log):
