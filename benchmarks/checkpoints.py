@@ -12,6 +12,7 @@ import argparse
 import contextlib
 import gc
 import importlib
+import logging
 import multiprocessing
 import os
 import sys
@@ -25,6 +26,7 @@ import numpy as np
 
 import streamstack as ss
 from checkpoint_samplers import SAMPLERS, Y, counted, note_step
+from streamstack.runs.cluster import LocalWorkers
 from streamstack.runs.progress import Progress
 from streamstack_storage.store import files_of
 from streamstack_storage.writer import ManagedWriter
@@ -123,7 +125,7 @@ def _first_of_runs(jobs, chain):
 
 
 def kills(name, count, rng):
-    work, interval = (1.5, 0.25) if name == "plain" else (10.0, 1.0)
+    work, interval = (4.0, 0.25) if name == "plain" else (10.0, 1.0)
     moments, runs, faults, waste = Counter(), 0, [], [0.0]
     while moments.total() < count:
         with tempfile.TemporaryDirectory() as temporary:
@@ -245,6 +247,11 @@ def overhead(name, seconds):
     return False
 
 
+def modules_of_a_cluster():
+    LocalWorkers(1, may_fork=True).close()
+    return ["streamstack.api.live", "dask.threaded", *sys.modules]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiment", choices=["kills", "jobs", "overhead"])
@@ -252,8 +259,11 @@ def main():
     parser.add_argument("--kills", type=int, help="by default 1,000 for plain, and 10 for the others")
     parser.add_argument("--seconds", type=float, default=300)
     arguments, rng, failed = parser.parse_args(), np.random.default_rng(), False
-    for module in ("distributed", "dask.threaded", "streamstack.api.live", "streamstack.runs.worker"):
-        importlib.import_module(module)
+    logging.disable(logging.INFO)
+    with PROCESSES.Pool(1) as pool:
+        for module in pool.apply(modules_of_a_cluster):
+            with contextlib.suppress(ImportError):
+                importlib.import_module(module)
     gc.freeze()  # a collection in a job would copy all of this process's memory
     for name in arguments.samplers:
         if arguments.experiment == "kills":
