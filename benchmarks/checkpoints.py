@@ -248,7 +248,7 @@ def overhead(name, seconds):
 
 
 def modules_of_a_cluster():
-    LocalWorkers(1, may_fork=True).close()
+    LocalWorkers(1).close()
     return ["streamstack.api.live", "dask.threaded", *sys.modules]
 
 
