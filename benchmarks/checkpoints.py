@@ -53,8 +53,10 @@ def job(name, folder, log, seed, seconds_of_work, max_seconds=None, interval=60)
         if "There is no result" not in str(error):
             raise
         sys.exit(3)
+    if result.decision.status != "out_of_time" and min(result.draws + result.discarded) < DRAWS:
+        print(f"  {name}, seed {seed}: a chain is short. {result.decision.reason}", *result.warnings, flush=True)
     for warning in result.warnings:
-        if "cannot be told" in warning or "checkpoint" in warning or "no longer repeats" in warning:
+        if "checkpoint" in warning or "no longer repeats" in warning or "other draws" in warning:
             print(f"  {name}, seed {seed}: {warning}", flush=True)
     sys.exit(3 if result.decision.status == "out_of_time" else 0)
 
@@ -92,7 +94,8 @@ def differences(name, folder, whole):
     found, expected = all_draws(folder), all_draws(whole)
     faults = ss.Store(folder).verify()
     if {key: values.shape for key, values in found.items()} != {key: values.shape for key, values in expected.items()}:
-        return [*faults, "other chains or lengths"]
+        lengths = [{key[0]: len(values) for key, values in one.items()} for one in (found, expected)]
+        return [*faults, "the lengths are {}, and {} in the unbroken run".format(*lengths)]
     if name in REPEATS:
         return faults + [f"other {key}" for key in found if not np.array_equal(found[key], expected[key], True)]
     return faults + [f"a draw twice in {key}" for key, values in found.items() if _has_twins(key, values)]
@@ -177,7 +180,7 @@ def _moment(folder, log):
     return "in sampling" if any(lengths) else "in warm-up"
 
 
-def jobs(name, rng, work=30.0):
+def jobs(name, rng, work=20.0):
     """Each job gets the time that it needs to start, and a tenth of the work."""
     with tempfile.TemporaryDirectory() as temporary:
         folder, seed, logs = Path(temporary), int(rng.integers(2**31)), []
@@ -188,7 +191,7 @@ def jobs(name, rng, work=30.0):
         while status:
             logs.append(folder / f"{len(logs)}.log")
             status = status_of(started(name, folder / "cut", logs[-1], seed, work, limit))
-            limit += 0.5 * (not logs[-1].exists())
+            limit *= 1 if len(steps_in(logs[-1])) > 1 else 1.5  # the machine has become busier
         one, cut = count_steps([folder / "whole.log"]), count_steps(logs)
         faults = differences(name, folder / "cut", folder / "whole")
     print(f"{name}: {cut} steps in {len(logs)} jobs, and {one} in one: {cut / one:.3f} times", *faults, flush=True)
@@ -257,8 +260,10 @@ def main():
     parser.add_argument("experiment", choices=["kills", "jobs", "overhead"])
     parser.add_argument("samplers", nargs="+", choices=[*SAMPLERS, "large"])
     parser.add_argument("--kills", type=int, help="by default 1,000 for plain, and 10 for the others")
+    parser.add_argument("--seed", type=int)
     parser.add_argument("--seconds", type=float, default=300)
-    arguments, rng, failed = parser.parse_args(), np.random.default_rng(), False
+    arguments, failed = parser.parse_args(), False
+    rng = np.random.default_rng(arguments.seed)
     logging.disable(logging.INFO)
     with PROCESSES.Pool(1) as pool:
         for module in pool.apply(modules_of_a_cluster):

@@ -192,6 +192,8 @@ class DaskLauncher(Launcher):
         if is_recent and self._cluster and not self._cluster.is_complete():
             return
         for name, seed in self._waiting.take_due(self._length, self._running.keys() - self._retired):
+            # Once its new task has the lock, a dead chain's old record would look like one that has long been silent.
+            self.record_end(name, "stopped")
             self._launch(name, seed)
 
     def _outcome(self, submitted: _Submitted) -> Outcome | None:

@@ -112,7 +112,7 @@ class Packed:
             "bytes": self._place(raw),
             "dtype": str(tensor.dtype).removeprefix("torch."),
             "shape": list(tensor.shape),
-            "strides": list(torch.empty_like(tensor, device="meta").stride()),
+            "strides": _dense_strides(tensor),
             "device": str(tensor.device),
             "requires_grad": tensor.requires_grad,
         }
@@ -124,6 +124,14 @@ class Packed:
         self._arrays.append(as_bytes(np.ascontiguousarray(array.T if order == "F" else array)))
         self.size += self._arrays[-1].size
         return place
+
+
+def _dense_strides(tensor: Any) -> list[int]:
+    """Strides without gaps or overlaps that keep the order of the tensor's axes in memory."""
+    strides, step = [0] * tensor.ndim, 1
+    for axis in sorted(range(tensor.ndim), key=lambda axis: (tensor.stride(axis), -axis)):
+        strides[axis], step = step, step * max(1, tensor.shape[axis])
+    return strides
 
 
 def state_checksum(state: State) -> int:

@@ -120,6 +120,16 @@ def test_a_checkpoint_that_is_ahead_of_the_draws_is_not_used(run, store, tmp_pat
     assert np.array_equal(store.read("chain-0"), unbroken(plain(), 60))
 
 
+def test_a_killed_chain_is_closed_before_it_is_continued(run, store, tmp_path, threads, monkeypatch):
+    run(plain(), 30)
+    with files_of(store).open_writer("chain-0"):
+        killed = ss.Store(shutil.copytree(store.path, tmp_path / "killed", ignore=shutil.ignore_patterns("*.lock")))
+    seen, submit = [states(killed)], launchers.DaskLauncher._submit
+    monkeypatch.setattr(launchers.DaskLauncher, "_submit", lambda *given: (seen.append(states(killed)), submit(*given)))
+    ss.run(plain(), killed, policy(40), 1, threads)
+    assert seen == [{"chain-0": "dead"}, {"chain-0": "stopped"}] and len(killed.read("chain-0")) == 40
+
+
 def test_a_sampler_that_cannot_repeat_itself_is_continued_after_a_kill(run, store):
     def sampler(rng, state):
         while True:
