@@ -41,8 +41,12 @@ class Packed:
         self._seen: dict[Any, tuple[Any, dict[str, Any]]] = {}
         self.trees = [{name: self._entry(value, name) for name, value in state.items()} for state in states]
 
-    def payload(self) -> np.ndarray:
-        return np.concatenate([np.empty(0, np.uint8), *self._arrays])
+    def payload(self, spare: np.ndarray | None = None) -> np.ndarray:
+        """It overwrites an earlier payload `spare`, if that has room. Fresh memory takes up to ten times as long."""
+        memory = None if spare is None else spare.base
+        if not isinstance(memory, np.ndarray) or memory.size < self.size:
+            memory = np.empty(self.size + self.size // 16, np.uint8)
+        return np.concatenate([np.empty(0, np.uint8), *self._arrays], out=memory[: self.size])
 
     def checksum(self) -> int:
         crc = documents.checksum({"trees": self.trees})

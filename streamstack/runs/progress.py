@@ -125,8 +125,8 @@ class Progress:
         """In bytes. Like `checkpoint`, it raises UnsavableError for a value that a checkpoint cannot hold."""
         return Packed(self._chain.state()).size
 
-    def checkpoint(self) -> CheckpointFile:
-        """It shares no memory with the chain."""
+    def checkpoint(self, spare: np.ndarray | None = None) -> CheckpointFile:
+        """It shares no memory with the chain. `spare` is the payload of an earlier one, which is no longer needed."""
         state = self._chain.state()
         densities: Densities = {}
         with contextlib.suppress(Exception):  # without them, a later run has other ways to tell a change
@@ -135,7 +135,7 @@ class Progress:
         packed = Packed(state, {**own, "unstored": self.unstored})
         content = {"format": self.sampler.state_format, "seed": self._seed.notes()}
         content |= dict(zip(("state", "chain"), packed.trees, strict=True))
-        return CheckpointFile(self.taken, content, packed.payload())
+        return CheckpointFile(self.taken, content, packed.payload(spare))
 
     def close(self) -> None:
         self._chain.close()

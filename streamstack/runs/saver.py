@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 from streamstack_storage.checkpoints import CheckpointFile
 from streamstack_storage.writer import ManagedWriter
 
@@ -27,6 +29,7 @@ class Saver:
         self._saved_at, self._has_moved = time.monotonic(), False
         self._writing_took = self._announced = 0.0
         self._size: int | None = None
+        self._payload: np.ndarray | None = None
 
     def after_step(self, took: float) -> None:
         if not self._is_on:
@@ -71,9 +74,9 @@ class Saver:
             return
         self._wait()
         began = time.monotonic()
-        if file := self._unless_unsavable(self._progress.checkpoint):
+        if file := self._unless_unsavable(lambda: self._progress.checkpoint(self._payload)):
             self._saved_at, self._saved_draws, self._has_moved = began, self._progress.made, False
-            self._size = file.payload.size
+            self._payload, self._size = file.payload, file.payload.size
             self._writing = self._thread.submit(self._write, file, began)
 
     def _write(self, file: CheckpointFile, began: float) -> None:

@@ -49,6 +49,9 @@ def test_one_array_under_two_keys_stays_one_and_the_payload_is_a_copy():
     back = round_trip({"a": array, "b": [array, array.copy()]})
     assert back["a"] is back["b"][0] and back["a"] is not back["b"][1]
     assert not np.shares_memory(Packed({"a": array}).payload(), array)
+    first = Packed({"a": array}).payload()
+    smaller, larger = (Packed({"a": np.ones(size)}).payload(first) for size in (2, 9))
+    assert np.shares_memory(smaller, first) and smaller.view(float).tolist() == [1, 1] and larger.size == 72
 
 
 CIRCLE = []
