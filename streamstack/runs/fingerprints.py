@@ -17,6 +17,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from .packing import UnsavableError, is_instance, state_checksum
+
 _BLOCK_BYTES = 1 << 20
 _MOST_BLOCKS = 256
 _MOST_NAMES = 2000
@@ -47,6 +49,13 @@ def file_digest(path: str) -> str | None:
         return None
 
 
+def file_stamp(path: str) -> tuple[int, int] | None:
+    """Its size, and the time of its last change."""
+    with contextlib.suppress(OSError):
+        return (status := os.stat(path)).st_size, status.st_mtime_ns
+    return None
+
+
 def files_named(names: Iterable[str], folders: Iterable[str]) -> dict[str, str]:
     """For each name that is a file in one of the folders, that file's path."""
     paths = ((name, os.path.join(folder, os.path.expanduser(name))) for name in names for folder in folders)
@@ -62,6 +71,8 @@ class Fingerprint:
     script: str | None
     process: str
     python: str
+    # The values without any text, which may name a job or its log.
+    numbers: str | None = None
 
     def is_edit_of(self, earlier: "Fingerprint") -> bool:
         """Someone has changed it. Values alone may differ by chance, as when a script draws starting points."""
@@ -72,26 +83,36 @@ class Fingerprint:
             or (self.values != earlier.values and not same_script)
         )
 
+    def computes_like(self, earlier: "Fingerprint") -> bool:
+        """At most its text and its files differ."""
+        same_numbers = self.values == earlier.values or (self.numbers is not None and self.numbers == earlier.numbers)
+        return same_numbers and self.code == earlier.code
+
     def differs_from(self, earlier: "Fingerprint") -> bool:
         return self.is_edit_of(earlier) or self.values != earlier.values
 
 
-def fingerprint(sampler: Any) -> Fingerprint | None:
-    """None for a sampler that cannot be taken apart."""
-    values = hashlib.blake2b(digest_size=8)
+def fingerprint(sampler: Any, with_numbers: bool = False, paths: dict[str, str] | None = None) -> Fingerprint | None:
+    """None for a sampler that cannot be taken apart. `paths` is filled with the path of each of its `files`."""
+    values, numbers = hashlib.blake2b(digest_size=8), hashlib.blake2b(digest_size=8)
     reader = _SamplerReader(types.SimpleNamespace(write=values.update))
     try:
         reader.dump(sampler)
+        if with_numbers:
+            _NumberReader(types.SimpleNamespace(write=numbers.update)).dump(sampler)
     except Exception:
         return None
     names = list(reader.texts)
     values.update(text_digest([os.environ[name] for name in names if name in os.environ]).encode())
     script = getattr(sys.modules.get("__main__"), "__file__", None)
     folders = [os.path.dirname(script or ""), "", *[name for name in names if os.path.isdir(name)][:8]]
-    files = {text_digest(name): file_digest(path) for name, path in files_named(names, folders).items()}
+    paths = {} if paths is None else paths
+    paths.update({text_digest(name): path for name, path in files_named(names, folders).items()})
+    files = {key: file_digest(path) for key, path in paths.items()}
     arguments = [file_digest(argument) if os.path.isfile(argument) else argument for argument in sys.argv[1:]]
     origin = text_digest(file_digest(script), arguments) if script else None
-    return Fingerprint(text_digest(reader.code), values.hexdigest(), files, origin, _PROCESS, sys.version[:4])
+    code, of_numbers = text_digest(reader.code), numbers.hexdigest() if with_numbers else None
+    return Fingerprint(code, values.hexdigest(), files, origin, _PROCESS, sys.version[:4], of_numbers)
 
 
 def _is_users(module: str | None) -> bool:
@@ -127,8 +148,11 @@ class _SamplerReader(cloudpickle.Pickler):
 
     def persistent_id(self, value: object) -> object:
         self._note(value)
-        if isinstance(value, (*_RANDOM_STATES, random.Random)):
+        if isinstance(value, (*_RANDOM_STATES, random.Random)) or is_instance(value, "torch", "Generator"):
             return 0
+        if is_instance(value, "torch", "Tensor"):  # its pickle holds its address
+            with contextlib.suppress(UnsavableError):
+                return state_checksum({"tensor": value})
         if type(value) is str:  # as bytes, so that it does not matter which equal strings are one object
             return 0 if _RANDOM_NAME.fullmatch(value) else value.encode(errors="replace")
         if type(value) in (set, frozenset):  # their order differs between processes
@@ -167,3 +191,8 @@ class _SamplerReader(cloudpickle.Pickler):
             modules = [one for one in held if isinstance(one, types.ModuleType) and _is_users(one.__name__)]
             held += [vars(module)[name] for module in modules for name in names if name in vars(module)]
         return [held, function.__defaults__, function.__kwdefaults__, vars(function)]
+
+
+class _NumberReader(_SamplerReader):
+    def persistent_id(self, value: object) -> object:
+        return 0 if isinstance(value, str | os.PathLike) else super().persistent_id(value)

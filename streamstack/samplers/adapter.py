@@ -1,31 +1,56 @@
-"""What the samplers that we make of other libraries tell a run, beside their draws."""
+"""What the samplers that we make of other libraries share."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
+from ..runs.protocol import Report, Sampler, State
 
 COMPILING, WARMING_UP = "compiling", "warming up"
 _REPORTS_OF_WARM_UP = 50
 
 
-def _unheard(doing: str, share: float | None) -> None:
-    pass
+class Adapter(Sampler):
+    """A sampler that has the user's model, and so can evaluate it at a saved state."""
+
+    knows_likelihood = knows_prior = True
 
 
-class Adapter:
-    # They become warnings of the run's result.
-    remarks: tuple[str, ...] = ()
-    # A run replaces this in each chain's copy of the sampler, to show what the chain does before its first draw.
-    report_activity: Any = staticmethod(_unheard)
+class StepCounter:
+    """Counts a chain's warm-up steps and reports how far they have come. After them, it counts for the thinning."""
 
-    def warm_up_steps(self, count: int) -> Iterator[int]:
-        """`range(count)`, which reports how far it has come."""
-        for step in range(count):
-            if step % -(-count // _REPORTS_OF_WARM_UP) == 0:
-                self.report_activity(WARMING_UP, step / count)
-            yield step
+    def __init__(self, warmup: int, saved: State | None, report: Report) -> None:
+        self._warmup, self._report = warmup, report
+        self.warm_up_done: int = saved["warm_up"] if saved else 0
+        self._since_draw: int = saved["since_draw"] if saved else 0
+        self._next_report = 0.0
+
+    @property
+    def warm_up_left(self) -> int:
+        return self._warmup - self.warm_up_done
+
+    def count_warm_up(self, steps: int = 1) -> None:
+        self.warm_up_done += steps
+        if self.warm_up_left and self.warm_up_done >= self._next_report:
+            self._next_report = self.warm_up_done + self._warmup / _REPORTS_OF_WARM_UP
+            self._report(WARMING_UP, self.warm_up_done / self._warmup)
+
+    def count(self, thin: int = 1) -> bool:
+        """Count a step, and say whether it gives a draw."""
+        if self.warm_up_left:
+            self.count_warm_up()
+            return False
+        self._since_draw = (self._since_draw + 1) % thin
+        return not self._since_draw
+
+    def state(self) -> State:
+        return {"warm_up": self.warm_up_done, "since_draw": self._since_draw}
+
+
+def simple_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that can be compared between runs."""
+    return {name: value for name, value in options.items() if type(value) in (bool, int, float, str)}
 
 
 def warned(remarks: Iterable[str]) -> tuple[str, ...]:
