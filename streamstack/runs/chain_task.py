@@ -141,8 +141,14 @@ class _Run:
                 progress.take(had - progress.taken)
             else:
                 self._writer.add(progress.take(room))
+        # The last step's draws are stored too, since the next run's check needs one that follows a checkpoint.
+        if progress.unstored and progress.taken == self._writer.draws and (room := self._wanted()) > 0:
+            self._writer.add(progress.take(room))
         saver.save()
         return False
+
+    def _wanted(self) -> int:
+        return (self._writer.target_draws or 0) + self._task.discard - self._writer.draws
 
     def _room(self, saver: Saver) -> int:
         """Wait until the monitor wants more draws, and say how many. 0 means stop.
@@ -151,8 +157,7 @@ class _Run:
         """
         writer, pause = self._writer, _FIRST_POLL
         while not (writer.should_stop or leaving.is_asked()):
-            room = (writer.target_draws or 0) + self._task.discard - writer.draws
-            if room > 0:
+            if (room := self._wanted()) > 0:
                 return room
             if pause == _FIRST_POLL:
                 writer.flush()

@@ -200,6 +200,8 @@ class SamplerCheck:
         if not seeded:
             return doubt(self.store, "ss.run did not make the stored chains, so it cannot repeat them")
         seeded.sort(key=lambda chain: -min(chain.record.draws, _TRIAL_DRAWS))
+        if self.sampler.state_format and len(seeded) > 1:
+            seeded.insert(0, seeded.pop(*self.trial(trials.quickest_to_replay, [(seeded,)], inf)))
         deadline, repeated = time.monotonic() + _REPLAY_SECONDS, 0
         for chain in seeded:
             count = self._repeatable_draws(chain)

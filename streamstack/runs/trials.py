@@ -51,6 +51,16 @@ def _before_a_stored_draw(sampler: Sampler, stored: StoredChain) -> Progress:
     return Progress.from_seed(sampler, name, seed)
 
 
+def quickest_to_replay(pickled_sampler: bytes, chains: Sequence[StoredChain]) -> int:
+    """The position of the first chain that need not repeat its warm-up, or 0."""
+    with running_user_code():
+        sampler: Sampler = pickle.loads(pickled_sampler)
+        for position, stored in enumerate(chains):
+            if any(0 < one.made < stored.record.draws for one in _checkpoints(stored, sampler)):
+                return position
+    return 0
+
+
 def replay(sampler: bytes, stored: StoredChain, most: int, most_from_checkpoint: int) -> Replay:
     """Make some of a chain's stored draws again."""
     kept: list[Arrays] = []

@@ -110,6 +110,13 @@ def test_a_second_run_repeats_one_step_and_a_damaged_checkpoint_falls_back(run, 
     assert np.array_equal(store.read("chain-0"), unbroken(plain(), 60))
 
 
+def test_the_check_takes_a_chain_that_need_not_repeat_its_warm_up(store, threads, steps):
+    ss.run(tallied(plain()), store, policy(30, chains=2), 1, threads)
+    checkpoint_paths(store)[1].unlink()
+    steps.clear()
+    assert not doubts(ss.run(tallied(plain()), store, policy(40, chains=2), 1, threads)) and len(steps) == 20 + 1
+
+
 def test_a_checkpoint_that_is_ahead_of_the_draws_is_not_used(run, store, tmp_path):
     run(plain(), 30)
     shutil.copytree(f"{store.path}/chains", tmp_path / "earlier")
