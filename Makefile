@@ -11,8 +11,9 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 # PyTorch has an environment of its own, so that nothing else comes to depend on it.
+# Its Numba may be another version, and the two would keep replacing each other's compiled kernels.
 test-torch: $(VENV)/torch/.installed
-	$(VENV)/torch/bin/python -m pytest tests_torch
+	NUMBA_CACHE_DIR=$(abspath $(VENV))/torch/numba $(VENV)/torch/bin/python -m pytest tests_torch
 
 # Our dependencies are the oldest that pyproject.toml allows. Theirs, and the test tools, are the newest that fit.
 LOWEST := $(VENV)/lowest
@@ -42,6 +43,9 @@ benchmarks: $(VENV)/.test
 	$(BIN)/python benchmarks/diagnostics.py
 	$(BIN)/python benchmarks/tempering.py
 	$(BIN)/python benchmarks/kills.py
+	$(BIN)/python benchmarks/checkpoints.py kills plain pymc numpyro blackjax emcee tomotopy
+	$(BIN)/python benchmarks/checkpoints.py jobs plain pymc numpyro blackjax emcee tomotopy
+	$(BIN)/python benchmarks/checkpoints.py overhead large
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if threading.current_thread() is threading.main_thread():
         # A batch scheduler's signal, a closed terminal and Windows' Ctrl-Break end a run as Ctrl-C does.
-        for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        for name in ("SIGTERM", "SIGUSR1", "SIGHUP", "SIGBREAK"):
             if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                 signal.signal(getattr(signal, name), _interrupt)
     try:

@@ -206,7 +206,8 @@ class MonitorLoop:
         except NothingToScore as error:
             if decision.status == "interrupted":
                 raise KeyboardInterrupt from None
-            raise InputError(f"{decision.reason} There is no result: {error}") from None
+            hint = ". Run it again to go on." if self._source.paced and decision.status == "out_of_time" else ""
+            raise InputError(f"{decision.reason} There is no result: {error}{hint}") from None
         if decision.converged and judged:
             again = verdicts.verdict_on(stack, decision, self._basis(judged.stack))
             if (again.status, again.parameters_reason) != (decision.status, decision.parameters_reason):
