@@ -184,7 +184,10 @@ def verdict_of(family, seed):
             row = Mixture([replace(parts[at], weight=parts[at].weight / weight) for at in members]).summary(None, [])[
                 "theta[0]"
             ]
-            mean, sd = problem.truths[np.argmin(abs(problem.truths[:, 0] - row["mean"]) / problem.truths[:, 1])]
+            means, sds = problem.truths.T  # one mode may lie inside another, so the sd helps to tell which this is
+            mean, sd = problem.truths[
+                np.argmin(abs(means - row["mean"]) / sds + abs(np.log(sds / max(row["sd"], 1e-300))))
+            ]
             errors.append(abs(row["mean"] - mean) / max(row["mcse"], 1e-300))
             ratios.append(abs(row["sd"] / sd - 1))
     return {
