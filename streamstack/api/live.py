@@ -54,7 +54,7 @@ def _monitor(
     finally:
         if view:
             view.close(result)
-    if result.decision and result.decision.status == "interrupted" and not (view and in_notebook(sys.stderr)):
+    if result.decision.status == "interrupted" and not (view and in_notebook(sys.stderr)):
         print(result, file=sys.stderr)
     return result
 

@@ -91,7 +91,7 @@ def _waiting(state: State, evidence: Evidence, just_drawn: int) -> State:
         draws_left=verdict.draws_left and max(1, verdict.draws_left - just_drawn),
     )
     state = replace(state, verdict=verdict)
-    if not state.managed or not (state.inherited or not awaited):
+    if not state.managed or (awaited and state.has_started_chains):
         return state
     usable = (
         sum(chain.draws >= state.first_floor for chain in evidence.chains if chain not in awaited)

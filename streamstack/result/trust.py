@@ -92,8 +92,7 @@ def sampler_doubts(stack: Stack) -> Iterator[Doubt]:
         yield Doubt(
             clause,
             f"{clause}. Such a chain is taken for stuck, and gets little weight. Start more chains: if a second "
-            "one finds "
-            'the same mode, it gets its full weight, as it does with score="common".',
+            'one finds the same mode, it gets its full weight, as it does with score="common".',
         )
     if low := [e.chain.name for e in entries if (e.report.bfmi or 1) < _LOW_BFMI and e.chain.draws >= 100]:
         clause = f"E-BFMI is below {_LOW_BFMI} in {listed(low)}"

@@ -17,7 +17,7 @@ from .solver import Allocate, Densities, Fit, row_blocks, solve
 
 @dataclass(frozen=True)
 class Constants:
-    """Those without another source were chosen on the tuning half of benchmarks/trust.py."""
+    """Those without another source were chosen on benchmarks/trust.py, with seeds that it no longer uses."""
 
     # Chains may differ by this share of the posterior's variance, however long they are. That is an R-hat of 1.01,
     # the limit of Vehtari et al. (2021), with a little room.
@@ -151,9 +151,8 @@ def unexplored(distances: np.ndarray, chains: Sampling, groups: Sequence[list[in
     # Each direction that a chain does not explore takes about one nat from its spread, and half that from its total's
     # variance. A mode that fits badly has a wide spread too, but its total varies no more, and lies lower.
     inside &= np.minimum(lacking, 2 * (chains.variance[wider, None] - chains.variance[leaders])) > 1
-    inside &= (chains.level[wider, None] - chains.level[leaders]) ** 2 <= special.chdtri(
-        1, CONSTANTS.false_split
-    ) * lacking / 2
+    gaps = chains.level[wider, None] - chains.level[leaders]
+    inside &= gaps**2 <= special.chdtri(1, CONSTANTS.false_split) * lacking / 2
     return np.where(inside, lacking, 0.0).max(axis=0, initial=0.0)
 
 

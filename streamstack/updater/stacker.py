@@ -191,11 +191,10 @@ def at_shorter_lengths(stack: Stack) -> dict[int, tuple[float, np.ndarray]]:
     """The score and the weights when chains are scored on all, half, a quarter ... of the common length."""
     if not stack.shorter:
         longest = int(stack.draws_scored.max())
-        stacker = Stacker(replace(stack.settings, progress=False), cache=stack.cache)
         found = {longest: (stack.lpd, stack.weights)}
         length = rung_at_most(longest // 2)
         while length >= 25:
-            shorter = stacker.restack(stack, limit=length)
+            shorter = restacked(stack, stack.scoring.floor, length)
             found[length] = (shorter.lpd, shorter.weights)
             length = rung_at_most(length // 2 + 1)
         stack.shorter.update(sorted(found.items()))
