@@ -161,7 +161,8 @@ class MonitorLoop:
     def _look(self, is_rested: bool) -> Evidence | None:
         """Paced chains are looked at often, since they may all be waiting for the monitor."""
         self._source.poll()
-        return self._chains.look() if is_rested or self._source.paced or self._must_end() else None
+        is_due = (is_rested or self._source.paced) and not self._source.is_behind()
+        return self._chains.look() if is_due or self._must_end() else None
 
     def _step(self, evidence: Evidence) -> None:
         state, began = self._state, time.monotonic()
@@ -215,4 +216,4 @@ class MonitorLoop:
                 decision = replace(again, **stops)  # type: ignore[arg-type]
         if self._source.managed or decision.status != "interrupted":
             decision = self._publish(decision, stack)
-        return self._result(stack, decision, self._source.remarks())
+        return self._result(stack, decision, self._source.remarks(decision))

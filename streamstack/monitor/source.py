@@ -25,6 +25,10 @@ class ChainSource:
     def poll(self) -> None:
         """Called before each look at the store."""
 
+    def is_behind(self) -> bool:
+        """The store lacks draws that were made before this look began, so the monitor should not judge it yet."""
+        return False
+
     def pending(self) -> set[str]:
         """Chains that will gain draws, even if the store does not show them running."""
         return set()
@@ -38,7 +42,7 @@ class ChainSource:
     def why_no_draws(self, store: Store) -> str:
         return f"Waiting for the first draws in {store.path}."
 
-    def remarks(self) -> tuple[str, ...]:
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
         """Warnings for the final result."""
         return ()
 

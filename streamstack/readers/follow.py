@@ -12,10 +12,14 @@ from streamstack_storage.store import Store
 from ..errors import InputError
 from ..monitor.source import ChainSource
 from ..result.decision import Decision
+from ..text.plain import listed
 from .followed_file import FileReplaced, FollowedFile
 from .load import expand, file_stem
 from .names import as_names
 from .tables.columns import MissingVariable
+
+# A long look is taken in parts, between which the monitor can end.
+_SECONDS_A_PART = 0.5
 
 
 class Follower(ChainSource):
@@ -31,6 +35,7 @@ class Follower(ChainSource):
         self._next_poll = 0.0
         self._mirror = mirror
         self._strays: dict[str, MissingVariable] = {}
+        self._unfinished: list[str] = []
 
     def begin(self, snapshot: Sequence[StoredChain], previous: Decision) -> None:
         records = [chain.record for chain in snapshot]
@@ -61,6 +66,10 @@ class Follower(ChainSource):
         return FollowedFile(self._store, path, name, *self._variables)
 
     def poll(self) -> None:
+        if behind := [path for path, file in self._files.items() if file.is_behind]:
+            for path in behind:
+                self._poll_file(path, _SECONDS_A_PART / len(behind))
+            return
         if time.monotonic() < self._next_poll:
             return
         paths = [
@@ -69,7 +78,7 @@ class Follower(ChainSource):
         known_strays = len(self._strays)
         for path in dict.fromkeys([*paths, *self._files]):
             if path not in self._strays:
-                self._poll_file(path)
+                self._poll_file(path, _SECONDS_A_PART / max(1, len(paths)))
         if self._strays and not self._files:
             raise next(iter(self._strays.values()))
         for error in list(self._strays.values())[known_strays:]:
@@ -79,17 +88,20 @@ class Follower(ChainSource):
             FollowedFile(self._store, path, name, *self._variables).set_aside()
         self._next_poll = time.monotonic() + 0.2
 
-    def _poll_file(self, path: str) -> None:
+    def is_behind(self) -> bool:
+        return any(file.is_behind for file in self._files.values())
+
+    def _poll_file(self, path: str, seconds: float) -> None:
         if path not in self._files:
             self._files[path] = self._follow(path)
         try:
             try:
-                self._files[path].poll()
+                self._files[path].poll(seconds=seconds)
             except FileReplaced as replaced:
                 self._files[path].set_aside()
                 self._files[path] = self._follow(path)
                 self._files[path].warm_up = replaced.warm_up
-                self._files[path].poll()
+                self._files[path].poll(seconds=seconds)
         except MissingVariable as error:  # such as CmdStan's profile.csv
             self._strays[path] = error
             self._files.pop(path).end("failed", str(error))
@@ -98,5 +110,17 @@ class Follower(ChainSource):
         return "Waiting for the first draws." if self._files else f"No file matches {self._patterns[0]} yet."
 
     def finish(self) -> None:
+        self._unfinished = [os.path.basename(file.path) for file in self._files.values() if file.is_unfinished]
         for file in self._files.values():
-            file.end("stopped")
+            file.end("unfinished" if file.is_unfinished else "stopped")
+
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
+        if not self._unfinished:
+            return ()
+        advice = (
+            "No more draws are needed, so stop it yourself now."
+            if decision.converged
+            else "Run watch again to follow it further, or stop it yourself."
+        )
+        files = listed(self._unfinished)
+        return (f"The sampler that writes {files} has not finished, and watch cannot stop it. {advice}",)

@@ -1,5 +1,7 @@
 """Copy draws from one growing file into a store, parsing each line once."""
 
+import io
+import math
 import os
 import time
 from dataclasses import asdict
@@ -54,9 +56,30 @@ class FollowedFile:
         self._reader: TableReader | None = None
         self._checks = FollowedRows(path, stored.record.notes.get("doubts") if stored else None)
         self._seen: tuple[int, int, int] | None = None
+        # The size that the file had when the present look began, until all of that has been read.
+        self._goal: float | None = None
+        self._first_size: int | None = None
 
-    def poll(self, final: bool = False) -> None:
-        """Raises FileReplaced if the file is no longer the one that was read."""
+    @property
+    def is_behind(self) -> bool:
+        return self._goal is not None
+
+    @property
+    def draws(self) -> int:
+        return self._reader.draws if self._reader else 0
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Stan has not ended the file. Other programs leave no such sign, so theirs must have been seen to grow."""
+        has_grown = self._seen is not None and self._seen[1] != self._first_size
+        return self._writer is not None and (has_grown or not self._reader or self._reader.run.is_stan)
+
+    def poll(self, final: bool = False, seconds: float = math.inf) -> None:
+        """Read what the file holds now, and not what is added meanwhile. After `seconds`, the next call goes on.
+
+        Raises FileReplaced if the file is no longer the one that was read.
+        """
+        goal, self._goal = self._goal, None
         try:
             status = os.stat(self.path)
         except FileNotFoundError:
@@ -65,10 +88,15 @@ class FollowedFile:
             return
         seen = (status.st_ino, status.st_size, status.st_mtime_ns)
         silent = time.time() - status.st_mtime > _SILENT_SECONDS
-        if seen != self._seen or final:
-            self._seen = seen
+        if seen != self._seen or final or goal:
+            self._seen, self._first_size = seen, self._first_size or status.st_size
             with text.open_text(self.path) as stream:
-                self._read(stream, final or silent)
+                # Compressed or converted text has other offsets than its file, and is costly to open again.
+                is_plain = isinstance(stream, io.BufferedReader)
+                goal = math.inf if final or silent or not is_plain else goal or status.st_size
+                self._read(stream, final or silent, goal, time.monotonic() + (seconds if is_plain else math.inf))
+        if self.is_behind:
+            return
         if self._writer and self._reader and self._reader.position.finished:
             self.end("finished")
         elif self._writer and silent and self._writer.draws:
@@ -87,7 +115,7 @@ class FollowedFile:
         with text.open_text(self.path) as stream:
             return self._continues(stream)
 
-    def _read(self, stream: IO[bytes], final: bool) -> None:
+    def _read(self, stream: IO[bytes], final: bool, goal: float, deadline: float) -> None:
         start = stream.tell()
         if not self._continues(stream):
             raise FileReplaced
@@ -101,14 +129,14 @@ class FollowedFile:
             self._open()
             return
         try:
-            self._copy(reader, stream, final)
+            self._copy(reader, stream, final, goal, deadline)
         except WarmUpMisjudged as error:
             if self._open().draws:
                 raise FileReplaced(error.warm_up) from None
             reader.start_again(error.warm_up)
-            self._copy(reader, stream, final)
+            self._copy(reader, stream, final, goal, deadline)
 
-    def _copy(self, reader: TableReader, stream: IO[bytes], final: bool) -> None:
+    def _copy(self, reader: TableReader, stream: IO[bytes], final: bool, goal: float, deadline: float) -> None:
         # Only Stan's own header can vouch for a last line that has no line feed.
         for rows in reader.blocks(stream, final and not reader.run.is_stan):
             self._checks.check(reader.columns, rows)
@@ -123,6 +151,11 @@ class FollowedFile:
                 "resampled": reader.run.resampled,
             }
             self._open().add(self._arrays(reader, rows), notes)
+            if reader.position.offset >= goal:
+                break
+            if time.monotonic() > deadline:
+                self._goal = goal
+                break
         if self._writer:
             self._writer.flush()
 

@@ -140,8 +140,8 @@ class DaskLauncher(Launcher):
                 # It failed before its first draw, or was ended as it opened. A new chain takes its name and stream.
                 self._names.discard(record.name)
 
-    def remarks(self) -> tuple[str, ...]:
-        remarks = super().remarks()
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
+        remarks = super().remarks(decision)
         if self._last_death is not None:
             remarks += ("A worker process died, and its chains were moved to another. It may have run out of memory.",)
         if self._found_draws and not self.launched:

@@ -54,7 +54,7 @@ class Launcher(ChainSource):
         """Refuse a store of other data or another model. Returns a warning where that cannot be told."""
         raise NotImplementedError
 
-    def remarks(self) -> tuple[str, ...]:
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
         return tuple(self._remarks)
 
     def begin(self, snapshot: Sequence[StoredChain], previous: Decision) -> None:

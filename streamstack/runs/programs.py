@@ -88,12 +88,12 @@ class CommandLauncher(Launcher):
     def check_store(self) -> str | None:
         return self._inputs.check()
 
-    def remarks(self) -> tuple[str, ...]:
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
         chains = chains_with_draws(self.store)
         new, old = ([c for c in chains if (c.record.name in self.launched) == is_new] for is_new in (True, False))
         if new and old and agreement.lie_apart(agreement.sample_draws(new), agreement.sample_draws(old)):
             return (doubt(self.store, "this run's chains are unlike any earlier chain"),)
-        return super().remarks()
+        return super().remarks(decision)
 
     def pending(self) -> set[str]:
         return set(self._running)

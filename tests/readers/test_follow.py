@@ -8,8 +8,9 @@ import pytest
 
 import streamstack as ss
 from streamstack.monitor import stragglers
+from streamstack.readers import follow
 from streamstack.readers.follow import Follower
-from streamstack.readers.tables import reader
+from streamstack.readers.tables import reader, text
 from streamstack_storage.store import files_of
 from support import (
     assert_same_result,
@@ -66,6 +67,38 @@ def test_a_replaced_or_shortened_file_is_noticed(store, tmp_path, replacement):
     assert result.chains == ["a", "a (2)"] and result.weights.tolist() == [0, 1]
     assert result.draws[1] == ss.stack(tmp_path / "a.csv").draws[0]
     assert any("a is set aside" in warning and "replaced or cut short" in warning for warning in result.warnings)
+
+
+def test_a_look_does_not_chase_the_writer(store, tmp_path, monkeypatch):
+    lines = iter(FILES[0].splitlines(keepends=True))
+    with open(tmp_path / "a.csv", "w", buffering=1) as file:
+        file.writelines(itertools.islice(lines, 40))
+        feeder, read = follower(store, tmp_path), text.read
+        monkeypatch.setattr(text, "read", lambda *given: (read(*given), file.write(next(lines, "")))[0])
+        poll(feeder)
+        feeder.finish()
+    assert 12 <= total_draws(store) < 20
+
+
+def test_a_long_look_is_taken_in_parts_and_judged_whole_unless_time_runs_out(tmp_path, monkeypatch):
+    for chain, content in enumerate(FILES):
+        (tmp_path / f"{chain}.csv").write_text(content)
+    monkeypatch.setattr(follow, "_SECONDS_A_PART", 0.0)
+    monkeypatch.setattr(text, "line_blocks", lambda s, path, _=0, whole=text.line_blocks: whole(s, path, 100_000))
+    seen = []
+    ss.watch(tmp_path / "*.csv", store=tmp_path / "a.zarr", on_update=lambda result: seen.append(result.draws))
+    assert seen[0].tolist() == [240] * 4
+    hurried = ss.watch(tmp_path / "*.csv", ss.Policy(max_seconds=1e-6), store=tmp_path / "b.zarr", min_draws=20)
+    assert hurried.decision.status == "out_of_time" and hurried.draws.max() < 100
+
+
+def test_watch_says_that_a_running_stan_must_be_stopped(store, tmp_path):
+    for chain in range(4):
+        lines = stan_text(LOG_LIK[chain], MU[chain], footer=chain == 0, samples=10**6 * (chain > 0))
+        (tmp_path / f"{chain}.csv").write_text("".join(lines))
+    result = ss.watch(tmp_path / "*.csv", store=store)
+    assert result.decision.converged and list(states(store).values()) == ["finished"] + ["unfinished"] * 3
+    assert "1.csv, 2.csv, 3.csv has not finished" in result.warnings[0] and "stop it yourself now" in result.warnings[0]
 
 
 def test_watch_follows_files_as_they_appear_and_survives_a_kill(store, tmp_path):
