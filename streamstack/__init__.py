@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from .api.batch import compare, stack
     from .api.future import leave_future_out
+    from .api.jobs import run_chain
     from .api.live import follow_nutpie, run, watch
     from .api.updater import Updater
     from .chains.settings import OnDemand
@@ -44,6 +45,7 @@ _MODULES = {
     "streamstack_storage.store": ("Store",),
     ".api.batch": ("compare", "stack"),
     ".api.future": ("leave_future_out",),
+    ".api.jobs": ("run_chain",),
     ".api.live": ("follow_nutpie", "run", "watch"),
     ".monitor.policy": ("Policy",),
     ".result.decision": ("Decision",),

@@ -1,12 +1,13 @@
 """What a store needs of the place where its files are, and how a folder gives it."""
 
 import contextlib
+import copy
 import io
 import os
 import shutil
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,6 +25,10 @@ Part = bytes | memoryview
 Patcher = Callable[[Iterable[tuple[int, Part]], int], None]
 
 
+def _unfenced() -> None:
+    pass
+
+
 class Backend(ABC):
     """Keys are paths below the store's root, with forward slashes. Reads and writes wait out an outage."""
 
@@ -32,6 +37,24 @@ class Backend(ABC):
 
     def __init__(self, root: str) -> None:
         self.root, self.patience = root, Patience()
+        # Raises if this is a fenced view whose lease is lost.
+        self.confirm: Callable[[], None] = _unfenced
+
+    def fenced(self, confirm: Callable[[], None]) -> "Backend":
+        """A view for the holder of a lease, whose `confirm` raises once that is lost.
+
+        Its writes cannot replace those of the next holder, however long they stall and wherever. For that, the next
+        holder calls `take_over` before it reads anything.
+        """
+        view = copy.copy(self)
+        view.confirm = confirm
+        return view
+
+    def take_over(self, folder: str) -> None:  # noqa: B027 - a bucket checks each write by itself
+        """Make the unfinished writes of earlier holders below this folder fail."""
+
+    def detach(self, folder: str, final: Container[str]) -> None:  # noqa: B027
+        """Make their unfinished patches miss the files below this folder, but for the `final` ones, which get none."""
 
     def _patiently(self, verb: str, action: Callable[..., _Value], *arguments: Any) -> _Value:
         return self.patience.outlast(partial(action, *arguments), f"{verb} {self.root}")
@@ -129,13 +152,13 @@ class LocalBackend(Backend):
             return False
         return True
 
-    @staticmethod
-    def _open_new(path: str) -> int:
+    def _open_new(self, path: str) -> int:
         # Each system call takes the GIL from a sampler, so there are as few as can be.
         flags = os.O_WRONLY | os.O_CREAT | system.BINARY
         try:
             return os.open(path, flags, 0o666)
         except FileNotFoundError:
+            self.confirm()  # a store that was deleted is not brought back
             os.makedirs(os.path.dirname(path), exist_ok=True)
             return os.open(path, flags, 0o666)
 
@@ -153,6 +176,7 @@ class LocalBackend(Backend):
                     system.sync(descriptor)
             finally:
                 os.close(descriptor)
+            self.confirm()  # whoever takes over after this deletes the temporary file
             move(temporary, path)
         except BaseException:
             with contextlib.suppress(OSError):
@@ -169,6 +193,7 @@ class LocalBackend(Backend):
             else:
                 descriptor = system.when_shared(os.open, path, os.O_WRONLY | system.BINARY)
             try:
+                self.confirm()  # whoever takes over after this puts a copy in the place of the open file
                 for offset, content in pieces:
                     system.write_at(descriptor, offset, content)
                 if size > known_size and size > os.fstat(descriptor).st_size:
@@ -208,13 +233,22 @@ class LocalBackend(Backend):
             os.makedirs(os.path.dirname(self.path(target)), exist_ok=True)
             system.replace(self.path(key), self.path(target))
 
-    def sweep(self, key: str) -> None:
-        """Delete the unfinished writes that a killed process left below a folder."""
-        for folder, _, names in os.walk(self.path(key)):
-            for name in names:
-                if name.startswith(TEMPORARY):
-                    with contextlib.suppress(FileNotFoundError, PermissionError):
-                        os.unlink(os.path.join(folder, name))
+    def _keys_below(self, folder: str) -> list[str]:
+        paths = (os.path.join(parent, name) for parent, _, names in os.walk(self.path(folder)) for name in names)
+        return [os.path.relpath(path, self.root).replace(os.sep, "/") for path in paths]
+
+    def take_over(self, folder: str) -> None:
+        for key in self._keys_below(folder):
+            if os.path.basename(key).startswith(TEMPORARY):
+                with contextlib.suppress(FileNotFoundError, PermissionError):
+                    os.unlink(self.path(key))
+
+    def detach(self, folder: str, final: Container[str]) -> None:
+        keys = [key for key in self._keys_below(folder) if key not in final and not key.endswith("/zarr.json")]
+        for key in keys:
+            if not os.path.basename(key).startswith(TEMPORARY) and (content := self.read(key)) is not None:
+                self.write(key, content)
+        self.sync_folders({os.path.dirname(key) for key in keys})
 
     def ignores_case(self) -> bool:
         return os.path.exists(self.path("ZARR.JSON"))

@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,9 @@ import numpy as np
 from .backend import Backend, Part, Patcher
 from .errors import InputError
 
-# Older versions write without the condition that makes a lease safe, and say nothing.
-_LEAST_VERSIONS = {"s3fs": (2024, 12), "botocore": (1, 35, 21)}
-_CONFLICT, _ALREADY_EXISTS, _PAST_THE_END = 409, 412, 416
+# Older versions write without the conditions that make a lease safe, and say nothing.
+_LEAST_VERSIONS = {"s3fs": (2024, 12), "botocore": (1, 35, 69)}
+_MISSING, _CONFLICT, _CONDITION_FAILED, _PAST_THE_END, _NOT_IMPLEMENTED = 404, 409, 412, 416, 501
 _CONFLICT_ATTEMPTS = 5
 
 
@@ -44,7 +44,11 @@ def _plain_errors() -> Iterator[None]:
             *(parsers.ResponseParserError, aiohttp.ClientError, TimeoutError),
         )
         status = _status(error)
-        if isinstance(error, unanswered) or status in (408, _CONFLICT, 429) or (status >= 500 and status != 501):
+        if (
+            isinstance(error, unanswered)
+            or status in (408, _CONFLICT, 429)
+            or (status >= 500 and status != _NOT_IMPLEMENTED)
+        ):
             raise ConnectionError(f"S3 is not available ({error or type(error).__name__})") from error
         if isinstance(error, exceptions.BotoCoreError):
             raise OSError(errno.EIO, f"S3 cannot be used: {error}") from error
@@ -58,6 +62,9 @@ class BucketBackend(Backend):
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         super().__init__(url.rstrip("/"))
         self.options = dict(options)
+
+    def fenced(self, confirm: Callable[[], None]) -> "BucketBackend":
+        return _FencedBucket(self, confirm)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_files"}
@@ -118,7 +125,7 @@ class BucketBackend(Backend):
                 self._files.pipe_file(self._url(key), content, mode="create")
                 return True
             except OSError as error:
-                if _status(error) == _ALREADY_EXISTS:
+                if _status(error) == _CONDITION_FAILED:
                     return False
                 if _status(error) != _CONFLICT or attempt == _CONFLICT_ATTEMPTS:
                     raise
@@ -163,3 +170,50 @@ class BucketBackend(Backend):
             with _plain_errors():
                 self._files.cp_file(self._url(found), self._url(target + found.removeprefix(key)))
                 self._files.rm_file(self._url(found))
+
+
+class _FencedBucket(BucketBackend):
+    def __init__(self, bucket: BucketBackend, confirm: Callable[[], None]) -> None:
+        super().__init__(bucket.root, bucket.options)
+        self.patience, self.shard_bytes, self.confirm = bucket.patience, bucket.shard_bytes, confirm
+        # The ETag of each object that it has written, and whether the service compares them.
+        self._versions: dict[str, str] = {}
+        self._compares_versions = True
+
+    def _write(self, key: str, parts: Sequence[Part], durable: bool) -> None:
+        if not self._write_fenced(key, content := b"".join(parts)):
+            super()._write(key, [content], durable)
+
+    def _call(self, method: str, key: str, **arguments: Any) -> Any:
+        bucket, name, _ = self._files.split_path(self._url(key))
+        with _plain_errors():
+            return self._files.call_s3(method, Bucket=bucket, Key=name, **arguments)
+
+    def _version(self, key: str) -> str | None:
+        try:
+            return self._call("head_object", key)["ETag"]
+        except FileNotFoundError:
+            return None
+
+    def _write_fenced(self, key: str, content: bytes) -> bool:
+        """Replace only a version that stood while the lease was ours. False if the service cannot do that."""
+        refused: set[str | None] = set()
+        while self._compares_versions:
+            if key not in self._versions:
+                version = self._version(key)
+                self.confirm()
+            else:
+                version = self._versions.pop(key)
+            condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+            try:
+                self._versions[key] = self._call("put_object", key, Body=content, **condition)["ETag"]
+                return True
+            except OSError as error:
+                # While the lease is ours, another version is a late write of the last holder, or our own first try.
+                has_changed = _status(error) == _CONDITION_FAILED or bool(version and _status(error) == _MISSING)
+                if not has_changed and _status(error) != _NOT_IMPLEMENTED:
+                    raise
+                self._compares_versions = has_changed and version not in refused
+                refused.add(version)
+        self.confirm()
+        return False

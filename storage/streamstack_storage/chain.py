@@ -134,6 +134,14 @@ class StoredChain:
     def arrays(self) -> dict[str, StoredArray]:
         return {name: self._array(name) for name in self.record.arrays}
 
+    def full_shards(self) -> set[str]:
+        """The files to which no further draw goes."""
+        keys = set()
+        for array in self.arrays().values():
+            rows, step = array.draws // array.layout.depth, array.layout.rows
+            keys |= {array.key(row) for row in range(0, rows - step + 1, step)} if step else set()
+        return keys
+
     def parameters(self) -> dict[str, StoredArray]:
         names = [name for name in self.record.arrays if name.startswith(PARAMETER)]
         return {name.removeprefix(PARAMETER): self._array(name) for name in names}

@@ -143,4 +143,5 @@ class Committer:
             backend.sync_folders([*chain.array_folders.values(), *parents])
         backend.write(f"{folder}/zarr.json", chain.record.encode())
         backend.sync_folders([folder])
+        backend.confirm()  # a writer that took over meanwhile may have read the record before this one
         self.chain, self._writers = chain, writers

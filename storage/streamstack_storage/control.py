@@ -16,6 +16,8 @@ _STOP = "monitor/stop.json"
 _HISTORY = "monitor/history"
 _PAGE_LENGTH = 50
 _LONGEST_REST = 5.0
+# A monitor that ends with one of these has found nothing against further draws.
+UNFINISHED = ("out_of_time", "interrupted")
 
 
 def _finite(text: str) -> float:
@@ -94,10 +96,15 @@ class Orders:
 
     def __init__(self, backend: Backend, chain: str) -> None:
         self._control = Control(backend)
+        standing = self._control.latest_decision() or {}
+        # Such a stop was meant for the chains that ran at the time.
+        self.outdated = standing.get("time") if standing.get("status") in UNFINISHED else None
         self._chain = chain
         self._pace = Pace(backend, 0.1)
         self._next_look = 0.0
         self.stop = False
+        # The monitor's status, if it stopped all chains and this one only for that reason.
+        self.status: str | None = None
         self.target_draws: int | None = None
 
     def refresh(self) -> None:
@@ -122,8 +129,8 @@ class Orders:
         if decision.get("withdrawn"):
             decision = {}
         self.target_draws = decision.get("target_draws")
-        self.stop = (
-            request["all"]
-            or decision.get("action") == "stop"
-            or self._chain in (*request["chains"], *decision.get("stop_chains", ()))
+        is_named = request["all"] or self._chain in (*request["chains"], *decision.get("stop_chains", ()))
+        stops_all = decision.get("action") == "stop" and (
+            self.outdated is None or decision.get("time") != self.outdated
         )
+        self.stop, self.status = is_named or stops_all, decision.get("status") if stops_all and not is_named else None

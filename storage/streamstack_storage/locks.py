@@ -190,10 +190,23 @@ class _Lease:
         while not self._released.wait(LEASE_SECONDS / (4 if renewed else 30)):
             renewed = self._rewrite(self._stamped())
 
+    def _is_unchallenged(self, backend: LocalBackend) -> bool:
+        """A quick test, for every file of a commit. Later holders delete the successor's claim only after ours."""
+        folder = backend.path(self._folder)
+        try:
+            os.stat(f"{folder}/{self._number + 1}")
+        except FileNotFoundError:
+            return self._is_ours(_parse(backend.read(f"{self._folder}/{self._number}")))
+        return False
+
     def confirm(self, what: str) -> None:
+        if isinstance(self._backend, LocalBackend) and self._is_unchallenged(self._backend):
+            return
         number, holder = self.latest()
         if number > self._number:
-            raise _refuse(what, holder)
+            raise (
+                _refuse(what, holder) if holder else StoreBusyError(f"{what} was taken over while this process stalled")
+            )
         if not self._is_ours(holder):
             raise InputError(f"{self._backend.root} was deleted or replaced while this process held {what}")
 

@@ -13,7 +13,7 @@ from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
-from .backend import Backend, LocalBackend
+from .backend import Backend
 from .buffer import Buffer
 from .chain import Record, StoredChain, check_case, read_record
 from .checkpoints import CheckpointFile
@@ -42,7 +42,7 @@ class ChainWriter:
         sharded: bool,
     ) -> None:
         self.name = name
-        self._backend, self._lock = backend, lock
+        self._backend, self._lock = backend.fenced(partial(lock.confirm, f"the chain {name}")), lock
         self._commit_seconds = Pace(backend, 1.0).seconds if commit_seconds is None else lambda: commit_seconds
         self._buffer_bytes = buffer_bytes
         self._shard_bytes = backend.shard_bytes if sharded else None
@@ -67,15 +67,17 @@ class ChainWriter:
         atexit.register(self.close)
 
     def _open(self, folder: str, kind: str | None) -> Committer:
-        record = read_record(self._backend, folder) or Record(self.name, uuid.uuid4().hex)
+        self._backend.take_over(folder)
+        found = read_record(self._backend, folder)
+        record = found or Record(self.name, uuid.uuid4().hex)
         if record.name != self.name:
             raise InputError(f"{self.name} and {record.name} share a folder here; give the chain another name")
         if kind and record.draws and kind != record.kind:
             raise InputError(f"{self.name} holds draws of kind {record.kind!r}, not {kind!r}")
         committer = Committer(self._backend, folder, record)
-        if isinstance(self._backend, LocalBackend):
-            self._backend.sweep(folder)
-            self._backend.sweep(committer.chain.checkpoints.folder)
+        self._backend.take_over(committer.chain.checkpoints.folder)
+        if found and found.state == "running" and self._shard_bytes:  # its last writer may be stalled, and not dead
+            self._backend.detach(folder, committer.chain.full_shards())
         with contextlib.suppress(CorruptStoreError):  # damaged labels do not keep a chain from sampling
             committer.dims = committer.chain.labels().get("dims", {}) if record.opened else {}
         committer.commit([], replace(record.reopened(time.time()), kind=kind or record.kind))
@@ -254,8 +256,11 @@ class ChainWriter:
 
     def _commit(self, blocks: list[Arrays], record: Record) -> None:
         started = time.monotonic()
-        self._lock.confirm(f"the chain {self.name}")
-        self._committer.commit(blocks, record)
+        try:
+            self._committer.commit(blocks, record)
+        except FileNotFoundError:
+            self._backend.confirm()  # it names the cause, if that is a lost lease or a deleted store
+            raise
         self._commit_took = time.monotonic() - started
 
     def _commit_loop(self) -> None:
@@ -301,9 +306,9 @@ class ManagedWriter(ChainWriter):
         return self._record.notes
 
     @property
-    def target_draws(self) -> int | None:
-        """The length at which the monitor wants this chain to pause, as of the last `should_stop`."""
-        return self._orders.target_draws
+    def orders(self) -> Orders:
+        """As of the last `should_stop`."""
+        return self._orders
 
     @property
     def committed(self) -> StoredChain:
@@ -312,7 +317,6 @@ class ManagedWriter(ChainWriter):
     def write_checkpoint(self, file: CheckpointFile, keep: int | None) -> int:
         """As `Checkpoints.write`. It does not wait out an outage, since a later checkpoint will do as well."""
         with single_attempt():
-            self._lock.confirm(f"the chain {self.name}")
             return self.committed.checkpoints.write(file, keep)
 
     def add(self, arrays: Arrays, notes: dict[str, Any] | None = None) -> None:

@@ -14,13 +14,15 @@ from ..chains.matrices import digest
 from ..chains.settings import Settings
 from ..errors import InputError
 from ..monitor.interrupts import termination_as_interrupt
+from ..monitor.job_queue import JobQueue
 from ..monitor.loop import MonitorLoop, Update
 from ..monitor.policy import Policy
 from ..monitor.source import ChainSource
 from ..readers import load
 from ..report.terminal import LiveView
 from ..result.result import Result
-from ..runs.launchers import CHECKPOINT_SECONDS, DaskLauncher
+from ..runs.chain_task import CHECKPOINT_SECONDS
+from ..runs.launchers import DaskLauncher
 from ..text.console import in_notebook, is_interactive
 from .options import settings_in, suggests_options
 
@@ -37,6 +39,7 @@ def _monitor(
     on_update: OnUpdate,
     progress: bool | None,
     settings: Settings,
+    queue: JobQueue | None = None,
 ) -> Result:
     view = LiveView(sys.stderr) if progress or (progress is None and is_interactive(sys.stderr)) else None
 
@@ -49,7 +52,7 @@ def _monitor(
     result = None
     try:
         result = MonitorLoop(
-            store, policy, feeder, client, interval, show if view or on_update else None, settings
+            store, policy, feeder, client, interval, show if view or on_update else None, settings, queue
         ).run()
     finally:
         if view:
@@ -96,6 +99,8 @@ def watch(
     policy: Policy | None = None,
     *,
     store: Location | None = None,
+    expect: int | None = None,
+    submit: str | Sequence[str] | None = None,
     client: Any = None,
     interval: float = 1.0,
     on_update: OnUpdate = None,
@@ -131,6 +136,12 @@ def watch(
         When to stop.
     store : Store or path, optional
         Where the files' draws are copied to. By default it is a hidden folder beside them.
+    expect : int, optional
+        Wait for this many chains, since some may still be in a batch queue, and for those of `run_chain` that are
+        between two jobs.
+    submit : str or list of str, optional
+        A command such as "sbatch job.sh {index}". It is run, without a shell, once for each chain that the monitor
+        wants, and those chains are waited for.
     client : distributed.Client, optional
     interval : float
         Seconds between updates. Slow updates come less often, which leaves the processor to the chains.
@@ -156,7 +167,8 @@ def watch(
     """
     settings = settings_in(locals(), without=("progress",))
     watched, feeder = watched_store(source, store, settings)
-    return _monitor(watched, policy, feeder, client, interval, on_update, progress, settings)
+    queue = JobQueue(watched, expect, submit)
+    return _monitor(watched, policy, feeder, client, interval, on_update, progress, settings, queue)
 
 
 @suggests_options

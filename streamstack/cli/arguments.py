@@ -97,6 +97,12 @@ def _add_live(commands: Any, name: str, summary: str, epilog: str) -> argparse.A
     parser.add_argument("--json", action="store_true", help="print one JSON object an update")
     parser.add_argument("--report", metavar="FILE.html", help="keep this report fresh")
     parser.add_argument("--interval", metavar="SECONDS", type=float, default=1.0, help="between updates (default: 1)")
+    parser.add_argument(
+        "--unfinished-status",
+        metavar="N",
+        type=int,
+        help="exit with N if time ran out or a signal came, so that a job can submit itself again",
+    )
     add = parser.add_argument_group("policy").add_argument
     add("--tolerance", metavar="NATS", type=float, help="the gain an observation worth sampling for (default: 0.01)")
     add(
@@ -159,6 +165,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     watch.add_argument("paths", metavar="PATH", nargs="+", help="a store, or patterns of CSV files")
     watch.add_argument("--store", metavar="PATH", help="where the files' draws are kept (default: hidden, beside them)")
+    watch.add_argument("--expect", metavar="N", type=int, help="wait for N chains, some of which may be in a queue")
+    watch.add_argument(
+        "--submit", metavar="COMMAND", help="run this for each chain that is wanted, as in 'sbatch job.sh {index}'"
+    )
 
     run = _add_live(
         commands,
@@ -171,6 +181,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.usage = "streamstack run --store PATH [options] -- COMMAND ..."
     run.add_argument("--store", metavar="PATH", required=True, help="made if it does not exist")
     run.add_argument("--restart", action="store_true", help="start afresh, and keep the old store beside the new one")
+    run.add_argument("--jobs", metavar="N", type=int, help="the most programs that run at a time (default: all)")
     run.add_argument("command", metavar="COMMAND", nargs="*", help="the program and its arguments, after --")
 
     add_json(add_store_command("status", "show a store's chains and its last decision, without reading draws"))

@@ -6,16 +6,19 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from streamstack_storage.store import Store
+from streamstack_storage.control import UNFINISHED
+from streamstack_storage.store import Store, files_of
 
 from ..api.live import watched_store
 from ..chains.settings import Settings
-from ..monitor.loop import MonitorLoop, Update
+from ..errors import InputError
+from ..monitor.job_queue import JobQueue, is_between_jobs
+from ..monitor.loop import MonitorLoop, OutOfTimeWithoutDraws, Update
 from ..monitor.source import ChainSource
 from ..report.files import check_destination
 from ..report.terminal import Fallible, LiveView
 from ..result.result import Result
-from ..text.plain import print_json
+from ..text.plain import print_json, printable
 from .options import client_from, options_from, policy_from
 
 _REPORT_SECONDS = 5.0
@@ -59,13 +62,12 @@ class _Output:
 
             write_report(result, self._report, refresh=refresh)
 
-    def end(self, result: Result) -> int:
+    def end(self, result: Result) -> None:
         if self._json:
             self._print_json(result, {})
         else:
             print(result)
         self._write_report(result, refresh=False)
-        return 130 if result.decision.status == "interrupted" else 0
 
 
 def _settings(arguments: Namespace) -> Settings:
@@ -73,26 +75,43 @@ def _settings(arguments: Namespace) -> Settings:
     return replace(Settings(**options), min_draws=None)  # here that flag is the policy's
 
 
-def _monitor(arguments: Namespace, store: Store, source: ChainSource, settings: Settings) -> int:
-    policy, output = policy_from(arguments), _Output(arguments)
+def _is_unfinished(result: Result, store: Store) -> bool:
+    is_left = result.decision.action != "stop" or result.decision.status == "ended"
+    records = (chain.record for chain in files_of(store).snapshot())
+    return result.decision.status in UNFINISHED or (is_left and any(map(is_between_jobs, records)))
+
+
+def _monitor(
+    arguments: Namespace, store: Store, source: ChainSource, settings: Settings, queue: JobQueue | None = None
+) -> int:
+    policy, output, unfinished = policy_from(arguments), _Output(arguments), arguments.unfinished_status
+    if unfinished is not None and not 0 <= unfinished <= 255:
+        raise InputError(f"--unfinished-status must be between 0 and 255, not {unfinished}")
     with client_from(arguments) as client:
         try:
-            result = MonitorLoop(store, policy, source, client, arguments.interval, output.show, settings).run()
+            result = MonitorLoop(store, policy, source, client, arguments.interval, output.show, settings, queue).run()
+        except (OutOfTimeWithoutDraws, KeyboardInterrupt) as error:
+            if unfinished is None:
+                raise
+            print(f"streamstack: {printable(str(error)) or 'interrupted'}", file=sys.stderr)
+            return unfinished
         finally:
             output.view.close()
-    return output.end(result)
+    output.end(result)
+    if unfinished is not None and _is_unfinished(result, store):
+        return unfinished
+    return 130 if result.decision.status == "interrupted" else 0
 
 
 def watch(arguments: Namespace) -> int:
     settings = _settings(arguments)
-    return _monitor(arguments, *watched_store(arguments.paths, arguments.store, settings), settings)
+    store, source = watched_store(arguments.paths, arguments.store, settings)
+    return _monitor(arguments, store, source, settings, JobQueue(store, arguments.expect, arguments.submit))
 
 
 def run(arguments: Namespace) -> int:
     from ..runs.programs import CommandLauncher
 
     store, settings = Store(arguments.store), _settings(arguments)
-    launcher = CommandLauncher(
-        arguments.command, store, arguments.seed, settings.log_lik, settings.held_out, arguments.restart
-    )
+    launcher = CommandLauncher(arguments.command, store, arguments.seed, settings, arguments.restart, arguments.jobs)
     return _monitor(arguments, store, launcher, settings)

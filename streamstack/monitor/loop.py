@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from streamstack_storage.backend import LocalBackend
 from streamstack_storage.chain import Record
 from streamstack_storage.pace import Pace
 from streamstack_storage.store import Store, files_of
@@ -21,6 +20,7 @@ from ..updater.record import Stack
 from ..updater.scored_chains import NothingToScore
 from . import rule, verdicts, wording
 from .interrupts import deferred_interrupt
+from .job_queue import JobQueue
 from .journal import Journal
 from .policy import Policy
 from .source import ChainSource
@@ -30,6 +30,10 @@ from .stored_chains import StoredChains
 # The monitor rests this many times as long as it works, so that the samplers get most of the processor. Scores in the
 # middle of a round are only for show.
 _REST, _REST_IN_A_ROUND = 2, 20
+
+
+class OutOfTimeWithoutDraws(InputError):
+    """A later run may get further."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,17 @@ class MonitorLoop:
         interval: float,
         show: Callable[[Update], None] | None,
         settings: Settings,
+        queue: JobQueue | None = None,
     ) -> None:
         if not isinstance(policy, Policy | None):
             raise InputError(f"policy must be an ss.Policy, not {type(policy).__name__}")
         self._store, self._source, self._show, self._settings = store, source, show, settings
         self._files, self._interval = files_of(store), checks.number(interval, "interval", above=0)
-        self._chains = StoredChains(store, source, settings, client)
+        self._queue = queue or JobQueue(store)
+        self._chains = StoredChains(store, source, self._queue, settings, client)
         floor = settings.min_draws or DEFAULT_MIN_DRAWS
-        self._state = State.opening(policy or Policy(), floor, time.monotonic(), source.managed, source.paced)
+        adds_chains = source.managed or self._queue.submits
+        self._state = State.opening(policy or Policy(), floor, time.monotonic(), adds_chains, source.paced)
         self._scoring_rest = Rest()
 
     def run(self) -> Result:
@@ -84,8 +91,7 @@ class MonitorLoop:
                     lock.release()
 
     def _run(self, confirm_lock: Callable[[], None]) -> Decision:
-        if isinstance(backend := self._files.backend, LocalBackend):
-            backend.sweep("cache")
+        (backend := self._files.backend).take_over("cache")
         self._journal = Journal(self._store)
         self._state = self._journal.resumed(self._state)
         decision = wording.decision_of(self._state)
@@ -94,6 +100,7 @@ class MonitorLoop:
             decision = self._publish(decision)
         try:
             self._source.begin(self._files.snapshot(), decision)
+            self._queue.begin()
             with deferred_interrupt() as interrupt, backend.patience.interrupted_by(interrupt.is_set):
                 return self._loop(confirm_lock, interrupt.is_set)
         except BaseException as error:
@@ -108,6 +115,7 @@ class MonitorLoop:
             return decision
         finally:
             self._source.finish()
+            self._queue.finish()
 
     def _basis(self, stack: Stack | None) -> verdicts.Basis:
         return verdicts.Basis.of(self._state.policy, self._state.managed, self._settings, stack)
@@ -150,6 +158,7 @@ class MonitorLoop:
             decision = self._publish(wording.decision_of(self._state, self._source.why_no_draws(self._store)))
             if is_news:
                 self._source.obey(decision)
+                self._queue.submit(decision.add_chains, self._chains.records)
             figures = self._state.verdict.figures if self._show else None
             shown = self._result(figures.reported, decision) if figures else None
             rest = rest.after(began, time.monotonic(), _REST, self._interval)
@@ -161,6 +170,7 @@ class MonitorLoop:
     def _look(self, is_rested: bool) -> Evidence | None:
         """Paced chains are looked at often, since they may all be waiting for the monitor."""
         self._source.poll()
+        self._queue.poll()
         is_due = (is_rested or self._source.paced) and not self._source.is_behind()
         return self._chains.look() if is_due or self._must_end() else None
 
@@ -188,9 +198,9 @@ class MonitorLoop:
 
     def _nothing_to_watch(self, evidence: Evidence) -> bool:
         records = [chain.record for chain in self._chains.snapshot]
-        if self._source.managed or not records or evidence.expects_latecomers:
+        if self._state.managed or not records or evidence.expects_latecomers:
             return False
-        return not (any(record.state == "running" for record in records) or self._source.pending())
+        return not (any(record.state == "running" for record in records) or any(c.live for c in evidence.chains))
 
     def _result(self, stack: Stack, decision: Decision, remarks: tuple[str, ...] = ()) -> Result:
         history, min_ess = tuple(self._journal.history), self._state.policy.min_ess
@@ -208,7 +218,8 @@ class MonitorLoop:
             if decision.status == "interrupted":
                 raise KeyboardInterrupt from None
             hint = ". Run it again to go on." if self._source.paced and decision.status == "out_of_time" else ""
-            raise InputError(f"{decision.reason} There is no result: {error}{hint}") from None
+            kind = OutOfTimeWithoutDraws if decision.status == "out_of_time" else InputError
+            raise kind(f"{decision.reason} There is no result: {error}{hint}") from None
         if decision.converged and judged:
             again = verdicts.verdict_on(stack, decision, self._basis(judged.stack))
             if (again.status, again.parameters_reason) != (decision.status, decision.parameters_reason):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..updater.ladder import rung_at_most
-from . import findings
+from . import findings, needs
 from .figures import Figures
 from .policy import Policy
 from .state import Orders, State, first_target
@@ -92,8 +92,10 @@ class Plan:
         if self.state.managed:
             stops += [chain for chain in live if chain.name in self.state.late and chain.name not in self._scored]
             stops += [chain for chain in live if chain.name in self.state.hung]
-        elif not self.draws_need:
-            stops += [chain for chain in live if chain.name in self._scored]  # they have done their part
+        scored = [chain for chain in live if chain.name in self._scored]
+        is_needed = self.state.paced or self.draws_need or not scored
+        if not (is_needed or needs.precise_parameters(self.figures, {c.name for c in scored}, self.state.policy)):
+            stops += scored  # they have done their part, and may be holding up a queue
         return [chain.name for chain in stops]
 
     def _retired(self, useless: list[str]) -> tuple[list[str], int]:

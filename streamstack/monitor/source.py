@@ -33,6 +33,10 @@ class ChainSource:
         """Chains that will gain draws, even if the store does not show them running."""
         return set()
 
+    def queued(self) -> set[str]:
+        """Those of them that wait for their turn, and so cannot be late."""
+        return set()
+
     def obey(self, decision: Decision) -> None:
         """Called after each decision is published."""
 

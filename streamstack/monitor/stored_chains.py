@@ -16,13 +16,15 @@ from ..updater.record import Stack
 from ..updater.scored_chains import NothingToScore
 from ..updater.store_updater import StoreUpdater
 from .figures import JUDGING, Figures, is_judged_alike
+from .job_queue import JobQueue
 from .source import ChainSource
 from .state import Evidence, State
 from .stragglers import ChainState, rate
 
 
 class StoredChains:
-    def __init__(self, store: Store, source: ChainSource, settings: Settings, client: Any) -> None:
+    def __init__(self, store: Store, source: ChainSource, queue: JobQueue, settings: Settings, client: Any) -> None:
+        self._queue = queue
         self._files, self._source, self._discard = files_of(store), source, settings.cuts.fixed
         self._judge = StoreUpdater(store, replace(settings, **JUDGING), client, source.paced)
         # The user's own weights, where they are not those that the monitor judges by.
@@ -32,11 +34,19 @@ class StoredChains:
         self._options_are_checked = False
         self.snapshot: Sequence[StoredChain] = ()
 
+    @property
+    def records(self) -> list[Record]:
+        return [chain.record for chain in self.snapshot if chain.record.state != "replaced"]
+
     def look(self) -> Evidence:
         """All the evidence but the figures, which are costly."""
         pending = self._source.pending()  # first, so that a chain which ends meanwhile is seen with all its draws
+        queued = self._source.queued()
         self.snapshot, request = self._files.snapshot(), self._files.control.stop_request()
-        records = {chain.record.name: chain.record for chain in self.snapshot if chain.record.state != "replaced"}
+        records = {record.name: record for record in self.records}
+        pending = pending | (absent := self._queue.absent(records.values()))
+        if self._queue.is_used:  # a job that has just started is not judged by those that began long ago
+            queued = queued | absent | {name for name, record in records.items() if record.first_draw is None}
         if self._empty is None:
             self._empty = {name for name, record in records.items() if not record.draws}
         self._empty -= pending | {name for name, record in records.items() if record.draws or record.state == "running"}
@@ -46,7 +56,7 @@ class StoredChains:
                 name,
                 max(0, record.draws - self._discard * (record.kind != "point")),
                 (record.state == "running" or name in pending) and name not in request["chains"],
-                record.state != "running" and name in pending,
+                name in queued or (record.state != "running" and name in pending),
                 record.first_draw and max(0.0, record.first_draw - record.opened),
                 rate(record),
             )

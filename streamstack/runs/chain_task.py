@@ -1,4 +1,4 @@
-"""One chain of a managed run, as it runs on a Dask worker."""
+"""One chain of a managed run, as it runs on a Dask worker or in a job of its own."""
 
 import contextlib
 import enum
@@ -6,8 +6,10 @@ import pickle
 import sys
 import time
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from streamstack_storage.chain import StoredChain
 from streamstack_storage.draws import DIAGNOSTICS
@@ -15,17 +17,21 @@ from streamstack_storage.outages import say
 from streamstack_storage.store import Store, files_of
 from streamstack_storage.writer import ManagedWriter
 
+from ..monitor.job_queue import RETURNS_NOTE
 from . import agreement, leaving
 from .progress import Progress, Seed, checkpoints_of
 from .protocol import Sampler, UnfitState
 from .saver import STOP_SECONDS_NOTE, Saver
 
+CHECKPOINT_SECONDS = 60.0
 _FIRST_POLL, _SLOWEST_POLL = 0.01, 1.0
 
 
 class Outcome(enum.Enum):
     ENDED = enum.auto()
     WORKER_DIED = enum.auto()
+    # It has left its worker, as it was asked to, or since that is closing.
+    LEFT = enum.auto()
     # Its seed no longer gives the stored values.
     OTHER_DRAWS = enum.auto()
 
@@ -40,15 +46,47 @@ class _OtherDraws(_Unrepeatable):
 
 @contextlib.contextmanager
 def running_user_code() -> Iterator[None]:
-    from distributed import secede
+    if leaving.own_worker():
+        from distributed import secede
 
-    secede()  # gives the worker's thread back, so any number of chains and updates can share it
+        secede()  # gives the worker's thread back, so any number of chains and updates can share it
     try:
         yield
     except SystemExit as error:
         raise RuntimeError(f"the sampler called sys.exit({error.code!r})") from error
     finally:
         sys.stdout.flush()
+
+
+class Limits(ABC):
+    """How far a chain may go."""
+
+    @abstractmethod
+    def wanted(self, writer: ManagedWriter) -> int:
+        """The draws that it may add now. While there are none, it pauses."""
+
+    @abstractmethod
+    def must_end(self, writer: ManagedWriter) -> bool: ...
+
+    def notes(self, has_ended: bool) -> dict[str, Any]:
+        """For its record, when it opens and when it ends."""
+        return {RETURNS_NOTE: False}
+
+
+class _Paced(Limits):
+    """Pausing at the monitor's target makes a seeded run independent of how fast each chain happens to be."""
+
+    def __init__(self, discard: int, ticket: str) -> None:
+        self._discard, self._must_leave = discard, leaving.watcher(ticket)
+        self.has_left = False
+
+    def wanted(self, writer: ManagedWriter) -> int:
+        return (writer.orders.target_draws or 0) + self._discard - writer.draws
+
+    def must_end(self, writer: ManagedWriter) -> bool:
+        writer.orders.outdated = None  # the run withdrew earlier decisions, so any stop is its own
+        self.has_left = not writer.should_stop and self._must_leave()
+        return self.has_left or writer.should_stop
 
 
 @dataclass(frozen=True)
@@ -69,18 +107,22 @@ class ChainTask:
             # Dask runs a task again when its worker dies. The launcher decides on that: the sampler may be the cause.
             if leaving.is_asked() or (stored and stored.record.notes.get("ticket") == self.ticket):
                 return Outcome.WORKER_DIED
-            sampler: Sampler = pickle.loads(self.sampler)
-            with files_of(self.store).open_writer(self.name, sampler.kind) as writer:
-                writer.write_labels(sampler.dims, sampler.coords)
-                launch = {"ticket": self.ticket, **self.seed.notes(), "unrepeatable": False, STOP_SECONDS_NOTE: None}
-                writer.add({}, {**launch, "remarks": list(sampler.remarks)})
-                writer.flush()
-                return _Run(self, sampler, writer).to_its_end()
+            outcome = self.run(limits := _Paced(self.discard, self.ticket))
+            return Outcome.LEFT if limits.has_left else outcome
+
+    def run(self, limits: Limits, *remarks: str) -> Outcome:
+        sampler: Sampler = pickle.loads(self.sampler)
+        with files_of(self.store).open_writer(self.name, sampler.kind) as writer:
+            writer.write_labels(sampler.dims, sampler.coords)
+            launch = {"ticket": self.ticket, **self.seed.notes(), "unrepeatable": False, STOP_SECONDS_NOTE: None}
+            writer.add({}, {**launch, **limits.notes(has_ended=False), "remarks": [*sampler.remarks, *remarks]})
+            writer.flush()
+            return _Run(self, sampler, writer, limits).to_its_end()
 
 
 class _Run:
-    def __init__(self, task: ChainTask, sampler: Sampler, writer: ManagedWriter) -> None:
-        self._task, self._sampler, self._writer = task, sampler, writer
+    def __init__(self, task: ChainTask, sampler: Sampler, writer: ManagedWriter, limits: Limits) -> None:
+        self._task, self._sampler, self._writer, self._limits = task, sampler, writer, limits
         self._stored = writer.committed
 
     def to_its_end(self) -> Outcome:
@@ -94,13 +136,14 @@ class _Run:
                 has_ended = self._sample(progress, saver)
         except _Unrepeatable as error:
             self._stored.checkpoints.clear()  # any that the replay has made are of other draws
-            writer.add({}, {"unrepeatable": True})
+            writer.add({}, {"unrepeatable": True, RETURNS_NOTE: False})
             writer.end("stopped")
             return Outcome.OTHER_DRAWS if isinstance(error, _OtherDraws) else Outcome.ENDED
         except Exception as error:
             if 0 < self._stored.record.draws == writer.draws:  # the next run may fare better
                 writer.end("stopped", "".join(traceback.format_exception(error)))
             raise
+        writer.add({}, self._limits.notes(has_ended=True))
         writer.end("finished" if has_ended else "stopped")
         return Outcome.ENDED
 
@@ -142,22 +185,20 @@ class _Run:
             else:
                 self._writer.add(progress.take(room))
         # The last step's draws are stored too, since the next run's check needs one that follows a checkpoint.
-        if progress.unstored and progress.taken == self._writer.draws and (room := self._wanted()) > 0:
+        if (
+            progress.unstored
+            and progress.taken == self._writer.draws
+            and (room := self._limits.wanted(self._writer)) > 0
+        ):
             self._writer.add(progress.take(room))
         saver.save()
         return False
 
-    def _wanted(self) -> int:
-        return (self._writer.target_draws or 0) + self._task.discard - self._writer.draws
-
     def _room(self, saver: Saver) -> int:
-        """Wait until the monitor wants more draws, and say how many. 0 means stop.
-
-        Pausing at the target makes a seeded run independent of how fast each chain happens to be.
-        """
+        """Wait until more draws are wanted, and say how many. 0 means stop."""
         writer, pause = self._writer, _FIRST_POLL
-        while not (writer.should_stop or leaving.is_asked()):
-            if (room := self._wanted()) > 0:
+        while not self._limits.must_end(writer):
+            if (room := self._limits.wanted(self._writer)) > 0:
                 return room
             if pause == _FIRST_POLL:
                 writer.flush()

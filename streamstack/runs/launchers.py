@@ -20,7 +20,7 @@ from ..result.decision import Decision
 from ..stats import checks
 from ..updater import scheduling
 from . import forks
-from .chain_task import ChainTask, Outcome
+from .chain_task import CHECKPOINT_SECONDS, ChainTask, Outcome
 from .cluster import LocalWorkers, pickled
 from .generators import as_sampler
 from .managed import Launcher
@@ -29,7 +29,6 @@ from .reruns import SamplerCheck, TrialFailed, refusal
 from .saver import STOP_SECONDS_NOTE
 from .waiting import WaitingChains
 
-CHECKPOINT_SECONDS = 60.0
 STOP_SECONDS = 10.0
 # By then, a chain that is still in mid-draw has had its buffer committed.
 _COMMIT_SECONDS = 2.5
@@ -47,8 +46,6 @@ class _Submitted:
 
 
 class DaskLauncher(Launcher):
-    paced = True
-
     def __init__(
         self,
         sampler: Any,
@@ -60,13 +57,13 @@ class DaskLauncher(Launcher):
         restart: bool = False,
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> None:
-        super().__init__(store, seed, restart)
+        super().__init__(store, seed, restart, discard)
         sampler = as_sampler(sampler)
         scheduling.check_client(client)
         self._checkpoint_seconds = checks.number(checkpoint_seconds, "checkpoint_seconds", above=0)
         self._sampler = pickled(sampler, "the sampler")
         self._check = SamplerCheck(store, sampler, self._trial)
-        self._client, self._workers, self._discard = client, workers, discard
+        self._client, self._workers = client, workers
         self._may_fork = sampler.runs_in_forks
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
@@ -74,8 +71,7 @@ class DaskLauncher(Launcher):
         self._chores = Pace(files_of(store).backend, 0.2)
         self._next_rescue = 0.0
         self._found_draws = self._has_fresh_chains = False
-        # The monitor's last orders: the length that chains should reach, and the chains that it has given up.
-        self._length = 0
+        # The chains that the monitor has given up.
         self._retired: set[str] = set()
         self._last_death: float | None = None
 
@@ -98,7 +94,7 @@ class DaskLauncher(Launcher):
         try:
             return [future.result() for future in futures]
         except Exception as error:
-            raise TrialFailed(f"the sampler failed with {type(error).__name__}: {error}".splitlines()[0]) from error
+            raise TrialFailed.by(error) from error
 
     def _await_trial(self, futures: list[Any], deadline: float) -> None:
         control, notice = files_of(self.store).control, time.monotonic() + _QUIET_SECONDS
@@ -185,13 +181,13 @@ class DaskLauncher(Launcher):
             raise refusal(self.store, f"the sampler was edited, and the seed of {name} now gives other draws")
 
     def _continue_waiting(self) -> None:
-        if not self._waiting.are_wanted(self._length):
+        if not self._waiting.are_wanted(self.length):
             return
         # Or the other workers would get all the chains, and the new one none.
         is_recent = self._last_death is not None and time.monotonic() < self._last_death + _REPLACEMENT_SECONDS
         if is_recent and self._cluster and not self._cluster.is_complete():
             return
-        for name, seed in self._waiting.take_due(self._length, self._running.keys() - self._retired):
+        for name, seed in self._waiting.take_due(self.length, self._running.keys() - self._retired):
             # Once its new task has the lock, a dead chain's old record would look like one that has long been silent.
             self.record_end(name, "stopped")
             self._launch(name, seed)
@@ -232,7 +228,7 @@ class DaskLauncher(Launcher):
         self._waiting.drop(self._retired)
         if decision.action == "stop":
             return
-        self._length = (decision.target_draws or 0) + self._discard
+        super().obey(decision)
         self._continue_waiting()
         for _ in range(decision.add_chains):
             name, index = self.new_chain()
@@ -242,7 +238,7 @@ class DaskLauncher(Launcher):
     def _launch(self, name: str, seed: Seed) -> None:
         self._connected()
         ticket = uuid.uuid4().hex
-        self._submit(ChainTask(self._sampler, self.store, name, seed, ticket, self._discard, self._checkpoint_seconds))
+        self._submit(ChainTask(self._sampler, self.store, name, seed, ticket, self.discard, self._checkpoint_seconds))
         self.launched.append(name)
 
     def _submit(self, task: ChainTask) -> None:

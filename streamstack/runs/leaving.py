@@ -1,4 +1,4 @@
-"""A worker that is asked to end by a signal lets its chains save themselves first.
+"""Chains save themselves and leave their worker when that is asked to end, or when they are wanted on another.
 
 A batch scheduler signals every process of a job, and not only the one that runs the monitor.
 """
@@ -6,9 +6,11 @@ A batch scheduler signals every process of a job, and not only the one that runs
 import contextlib
 import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from ..monitor.interrupts import TERMINATION_SIGNALS
 
@@ -17,6 +19,26 @@ _LONGEST_WAIT = 120.0
 
 _asked = threading.Event()
 _open_chains: set[object] = set()
+_tickets_to_move: set[str] = set()
+
+
+def own_worker() -> Any:
+    """The Dask worker whose task this is, or None."""
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].get_worker()
+    return None
+
+
+def ask_to_move(ticket: str) -> None:
+    _tickets_to_move.add(ticket)
+
+
+def watcher(ticket: str) -> Callable[[], bool]:
+    """Tells the calling task whether it must leave. Dask lets a task's thread run on after its worker has closed."""
+    worker = own_worker()
+    closing = ("closing_gracefully", "closing", "closed", "failed")
+    return lambda: is_asked() or ticket in _tickets_to_move or bool(worker and worker.status.name in closing)
 
 
 def is_asked() -> bool:

@@ -20,13 +20,15 @@ from .restart import move_aside
 class Launcher(ChainSource):
     """Names and seeds the chains of a managed run, and notices when all of them have failed."""
 
-    managed = True
+    managed = paced = True
     latecomer_seconds = 0.0
 
-    def __init__(self, store: Store, seed: int | None, restart: bool) -> None:
+    def __init__(self, store: Store, seed: int | None, restart: bool, discard: int) -> None:
         if not isinstance(restart, bool | np.bool_):
             raise InputError(f"restart must be True or False, not {restart!r}")
         self.store, self._restart = store, restart
+        # Draws that the monitor does not count, and the length with them that it wants the chains to reach.
+        self.discard, self.length = discard, 0
         self._remarks: list[str] = []
         self._seed = None if seed is None else checks.whole_number(seed, "seed", 0)
         self._names: set[str] = set()
@@ -61,6 +63,9 @@ class Launcher(ChainSource):
         self._names = {chain.record.name for chain in snapshot}
         seeds = [int(chain.record.notes["seed"]) for chain in snapshot if "seed" in chain.record.notes]
         self.entropy = self._seed if self._seed is not None else seeds[0] if seeds else secrets.randbits(64)
+
+    def obey(self, decision: Decision) -> None:
+        self.length = (decision.target_draws or 0) + self.discard
 
     def new_chain(self) -> tuple[str, int]:
         """A name that the store lacks, and the index of its random stream."""

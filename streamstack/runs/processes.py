@@ -11,10 +11,12 @@ from typing import Any
 from .forks import Fork
 
 # Reading ends when the parent does, since the parent holds the pipe's other end and never writes.
-_WATCHDOG = 'read line; kill -s TERM -- "-$0" && sleep 3 && kill -s KILL -- "-$0"'
+_WATCHDOG = 'read line; kill -s TERM -- "-$0" && kill -s CONT -- "-$0" && sleep 3 && kill -s KILL -- "-$0"'
 _SWIFT_WATCHDOG = 'read line; kill -s KILL -- "-$0"'
 
 if sys.platform == "win32":
+    import psutil
+
     from .windows import Job
 
     class _Family:
@@ -24,10 +26,20 @@ if sys.platform == "win32":
         options: tuple[tuple[str, Any], ...] = (("creationflags", subprocess.CREATE_NEW_PROCESS_GROUP | 0x4),)
 
         def __init__(self, pid: int, grace: bool) -> None:
-            import psutil
+            self._job, self._process = Job(pid), psutil.Process(pid)
+            self._paused = [self._process]
+            self.resume()
 
-            self._job = Job(pid)
-            psutil.Process(pid).resume()
+        def pause(self) -> None:
+            with contextlib.suppress(psutil.Error):
+                for process in (self._process, *self._process.children(recursive=True)):
+                    process.suspend()
+                    self._paused.append(process)
+
+        def resume(self) -> None:
+            while self._paused:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    self._paused.pop().resume()
 
         def terminate(self) -> None:
             self._job.end()
@@ -56,6 +68,12 @@ else:
         def _signal(self, number: int) -> None:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._group, number)
+
+        def pause(self) -> None:
+            self._signal(signal.SIGSTOP)
+
+        def resume(self) -> None:
+            self._signal(signal.SIGCONT)
 
         def terminate(self) -> None:
             self._signal(signal.SIGTERM)
@@ -88,6 +106,12 @@ class Child:
     def exit_status(self) -> int | None:
         return self.process.poll()
 
+    def pause(self) -> None:
+        self._family.pause()
+
+    def resume(self) -> None:
+        self._family.resume()
+
     def terminate(self) -> None:
         """Ask it to end. Windows has no way to ask, so there it is ended at once."""
         self._family.terminate()
@@ -96,3 +120,11 @@ class Child:
         """End it and whatever it has left running. Call this also after it has ended by itself."""
         self._family.kill()
         self.process.wait()
+
+
+def file_size(path: str) -> int:
+    """Of a file that a child may or may not have made yet."""
+    try:
+        return os.path.getsize(path)
+    except OSError:
+        return 0

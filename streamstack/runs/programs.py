@@ -4,44 +4,39 @@ import glob
 import os
 import re
 import shutil
-import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from streamstack_storage.backend import LocalBackend
 from streamstack_storage.store import Store, files_of
 
+from ..chains.settings import Settings
 from ..errors import CorruptStoreError, InputError
 from ..readers.followed_file import FileReplaced, FollowedFile
 from ..result.decision import Decision
+from ..stats import checks
 from . import agreement
 from .command_inputs import CommandInputs
 from .managed import Launcher
-from .processes import Child
+from .program import Brake, Program
 from .reruns import chains_with_draws, doubt
+from .stray_output import StrayOutput
 
 _PLACEHOLDER = re.compile(r"\{(chain|index|seed|store|output)\}")
-# Between should_stop and SIGTERM, and between that and SIGKILL.
-_GRACE_SECONDS = 3.0
-
-
-@dataclass
-class _Process:
-    child: Child
-    log: str
-    file: FollowedFile
-    stop_asked: float | None = None
-    terminated: bool = False
 
 
 class CommandLauncher(Launcher):
     def __init__(
-        self, command: Sequence[str], store: Store, seed: int | None, log_lik: Any, held_out: Any, restart: bool = False
+        self,
+        command: Sequence[str],
+        store: Store,
+        seed: int | None,
+        settings: Settings,
+        restart: bool,
+        jobs: int | None,
     ) -> None:
-        super().__init__(store, seed, restart)
+        super().__init__(store, seed, restart, settings.cuts.fixed)
         if not command:
             raise InputError(
                 "name the program to run after --, as in: streamstack run --store run.zarr -- python sampler.py"
@@ -50,8 +45,13 @@ class CommandLauncher(Launcher):
             raise InputError(
                 f"{command[0]} is not a program that can be run; give its path, and its arguments one by one"
             )
-        self._command, self._variables = list(command), (log_lik, held_out)
-        self._running: dict[str, _Process] = {}
+        self._command, self._variables = list(command), (settings.log_lik, settings.held_out)
+        self._jobs = None if jobs is None else checks.whole_number(jobs, "--jobs", 1)
+        self._running: dict[str, Program] = {}
+        self._draws: dict[str, int] = {}
+        # The programs that have given no sign of a draw yet.
+        self._silent: dict[str, StrayOutput] = {}
+        self._brake: Brake | None = None
         self._folder: str | None = None
         self._names_are_right, self._next_check = False, 0.0
         self._inputs = CommandInputs(store, command)
@@ -98,7 +98,16 @@ class CommandLauncher(Launcher):
     def pending(self) -> set[str]:
         return set(self._running)
 
-    def _launch(self) -> None:
+    def queued(self) -> set[str]:
+        return {name for name in self._unfinished() if not self._running[name].has_turn}
+
+    def _unfinished(self) -> list[str]:
+        """The programs that are wanted, and have yet to reach the monitor's target."""
+        return [
+            name for name, one in self._running.items() if one.stop_asked is None and self._draws[name] < self.length
+        ]
+
+    def _add_program(self) -> None:
         if self._folder is None:
             local = isinstance(files_of(self.store).backend, LocalBackend)
             self._folder = f"{self.store.path}/output" if local else tempfile.mkdtemp(prefix="streamstack-")
@@ -114,87 +123,107 @@ class CommandLauncher(Launcher):
         }
         command = [_PLACEHOLDER.sub(lambda match: values[match[1]], argument) for argument in self._command]
         command[0] = shutil.which(command[0]) or command[0]  # Windows would look beside our own Python first
-        with open(log, "wb") as file:
-            try:
-                child = Child(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=file,
-                    stderr=subprocess.STDOUT,
-                    env={**os.environ, **{f"STREAMSTACK_{key.upper()}": value for key, value in values.items()}},
-                )
-            except OSError as error:
-                raise InputError(f"{self._command[0]} cannot be started: {error.strerror}") from error
-        self._running[name] = _Process(child, log, FollowedFile(self.store, output, name, *self._variables))
+        environment = {**os.environ, **{f"STREAMSTACK_{key.upper()}": value for key, value in values.items()}}
+        self._running[name] = Program(
+            command, environment, log, FollowedFile(self.store, output, name, *self._variables)
+        )
+        self._draws[name], self._silent[name] = 0, StrayOutput(output, log)
         self.launched.append(name)
 
     def obey(self, decision: Decision) -> None:
-        self._ask_to_stop(decision.stop_chains)
+        super().obey(decision)
+        self._ask_to_stop(list(self._running) if decision.action == "stop" else decision.stop_chains)
         for _ in range(decision.add_chains):
-            self._launch()
+            self._add_program()
+        self._give_turns()
 
-    def _ask_to_stop(self, names: Sequence[str]) -> None:
+    def _give_turns(self) -> None:
+        """A program keeps its turn until it reaches the target."""
+        turns = sorted(self._unfinished(), key=lambda name: not self._running[name].has_turn)[: self._jobs]
+        for name, program in self._running.items():
+            if name not in turns and program.stop_asked is None:
+                program.wait()
+        self._brake = self._brake or Brake()
+        for name in turns:
+            self._running[name].go_on()
+            self._brake.watch(self._running.values())
+
+    def _ask_to_stop(self, names: Iterable[str]) -> None:
         for name in names:
-            if (process := self._running.get(name)) and process.stop_asked is None:
-                # A program that writes a file never sees should_stop, so it gets no time to.
-                unaware = os.path.exists(process.file.path) or files_of(self.store).chain(name) is None
-                process.stop_asked = time.monotonic() - _GRACE_SECONDS * unaware
+            if (program := self._running.get(name)) and not program.child:
+                del self._running[name]
+                self.launched.remove(name)
+            elif program and program.stop_asked is None:
+                writes_a_file = os.path.exists(program.file.path)
+                program.ask_to_stop(sees_the_store=not writes_a_file and files_of(self.store).chain(name) is not None)
 
     def poll(self) -> None:
         self._ask_to_stop(files_of(self.store).control.stop_request()["chains"])
         self._tend()
-        self._check_names()
+        self._give_turns()
+        if self._running and time.monotonic() >= self._next_check:
+            self._next_check = time.monotonic() + 1.0
+            self._check_names()
+            self._check_outputs()
         self._inputs.forget_outputs()
         self.raise_if_all_failed()
 
     def _tend(self) -> None:
-        for name, process in list(self._running.items()):
-            code = process.child.exit_status()
+        for program in self._running.values():  # all of them, before any file is read
+            program.insist()
+        for name, program in list(self._running.items()):
+            if program.child is None:
+                continue
+            code = program.child.exit_status()
             try:
-                process.file.poll(final=code == 0)
+                program.file.poll(final=code == 0)
             except FileReplaced:
                 self._abandon(name, "its output file was replaced or cut short")
-                process.file.set_aside()
+                program.file.set_aside()
                 continue
             except InputError as error:
                 self._abandon(name, str(error))
-                process.file.end("failed", str(error))
+                program.file.end("failed", str(error))
                 self.record_end(name, "failed", str(error))
                 continue
             if code is not None:
-                del self._running[name]
-                self._ended(name, process, code)
-            elif process.stop_asked is not None:
-                waited = time.monotonic() - process.stop_asked
-                if waited >= 2 * _GRACE_SECONDS or (waited >= _GRACE_SECONDS and not process.terminated):
-                    (process.child.kill if process.terminated else process.child.terminate)()
-                    process.terminated = True
+                self._ended(name, self._running.pop(name), code)
+            elif program.has_turn or self._draws[name] < self.length:
+                stored = None if program.file.draws else files_of(self.store).chain(name)
+                self._draws[name] = stored.record.draws if stored else program.file.draws
+                if stored or program.file.draws:
+                    self._silent.pop(name, None)
 
     def _abandon(self, name: str, cause: str) -> None:
-        self._running.pop(name).child.kill()
+        self._running.pop(name).kill()
         self.failures[name] = cause
+
+    def _check_outputs(self) -> None:
+        for name, stray_output in self._silent.items():
+            if (program := self._running.get(name)) and program.child and program.has_turn:
+                stray_output.check(program.child.process.pid)
 
     def _check_names(self) -> None:
         """Programs that name their own chains would be waited for without end."""
-        if self._names_are_right or not self._running or time.monotonic() < self._next_check:
+        if self._names_are_right:
             return
-        self._next_check = time.monotonic() + 1.0
         names = set(self.store.chains())
         self._names_are_right = not names.isdisjoint(self.launched)
+        started = len(self.launched) - sum(program.child is None for program in self._running.values())
         strangers = sorted(names - self._names)
-        if not self._names_are_right and len(strangers) >= len(self.launched):
+        if not self._names_are_right and strangers and len(strangers) >= started:
             raise InputError(f"the program wrote the chain {strangers[0]}, but must take its name from {{chain}}")
 
-    def _ended(self, name: str, process: _Process, code: int) -> None:
-        process.child.kill()  # anything that it left running
+    def _ended(self, name: str, program: Program, code: int) -> None:
+        program.kill()
         stored = files_of(self.store).chain(name)
-        told = process.stop_asked is not None or (stored and stored.record.state == "stopped")
+        told = program.stop_asked is not None or (stored and stored.record.state == "stopped")
         if told or (code == 0 and stored and stored.record.draws):
             state, error = "stopped" if told else "finished", None
         else:
-            with open(process.log, "rb") as file:
-                file.seek(max(0, os.path.getsize(process.log) - 4000))
-                printed = file.read().decode(errors="replace").strip()
+            if not (code or stored):
+                StrayOutput(program.file.path, program.log).check(None)
+            printed = program.last_printed()
             cause = f"exit status {code}" if code else "no draws: write them to the store, or as CSV to {output}"
             last = printed.splitlines()[-1:] if code else []
             state, error = (
@@ -202,7 +231,7 @@ class CommandLauncher(Launcher):
                 "\n".join([printed, ": ".join([f"the program ended with {cause}", *last])]).strip(),
             )
             self.failures[name] = error
-        process.file.end(state, error)
+        program.file.end(state, error)
         self.record_end(name, state, error)
 
     def finish(self) -> None:
@@ -212,8 +241,10 @@ class CommandLauncher(Launcher):
                 self._tend()
                 time.sleep(0.02)
         finally:
-            for process in self._running.values():
-                process.child.kill()
-                process.file.end("stopped")
+            if self._brake:
+                self._brake.release()
+            for program in self._running.values():
+                program.kill()
+                program.file.end("stopped")
             if self.launched:
                 self._inputs.forget_outputs()

@@ -20,7 +20,8 @@ from streamstack_storage.store import Store, files_of
 
 from ..errors import InputError
 from . import agreement, trials
-from .fingerprints import Fingerprint, file_stamp, fingerprint
+from .fingerprints import Fingerprint, fingerprint
+from .processes import file_size
 from .protocol import Sampler
 from .restart import remedy
 
@@ -41,6 +42,10 @@ class ChangeError(InputError):
 
 class TrialFailed(Exception):
     """The message says why the sampler gave no draws to compare."""
+
+    @classmethod
+    def by(cls, error: Exception) -> "TrialFailed":
+        return cls(f"the sampler failed with {type(error).__name__}: {error}".splitlines()[0])
 
 
 def read_record(store: Store, key: str) -> Any:
@@ -74,18 +79,14 @@ def doubt(store: Store, finding: str, urgent: bool = False, restarts: bool = Tru
     return text
 
 
-def _changed_in_warm_up(store: Store) -> str:
+def _changed_in_warm_up(store: Store, restarts: bool) -> str:
     """There is no draw that could be of another model, nor one that could show whether the model has changed."""
     text = (
         "The sampler's code, values or files have changed since its chains began their warm-up, and they go on from "
-        f"where they were. If the data or the model has changed, {remedy(store, True)}."
+        f"where they were. If the data or the model has changed, {remedy(store, restarts)}."
     )
     warnings.warn(text, stacklevel=2)
     return text
-
-
-def _size(path: str) -> int:
-    return (file_stamp(path) or (0,))[0]
 
 
 def chains_with_draws(store: Store) -> list[StoredChain]:
@@ -105,6 +106,8 @@ class SamplerCheck:
     store: Store
     sampler: Sampler
     trial: Trial
+    # The one chain that a job runs. Other jobs' samplers may differ, as in their starts, so it has a record of its own.
+    chain: str | None = None
     # The sampler was edited, and has so far repeated its draws. If it later fails to, the edit is the cause.
     must_repeat: bool = False
     # The path and the size of each file that the sampler names.
@@ -114,6 +117,11 @@ class SamplerCheck:
         """Raises InputError if the data or the model has changed. Returns a warning if that cannot be told."""
         ours = [chain for chain in files_of(self.store).snapshot() if "ticket" in chain.record.notes]
         drawn, saved = chains_with_draws(self.store), [chain for chain in ours if chain.checkpoints.numbers()]
+        if self.chain:
+            others = [chain for chain in saved if chain.record.draws]
+            drawn, saved = ([one for one in chains if one.record.name == self.chain] for chains in (drawn, saved))
+            if not (drawn or saved):
+                return self._judge_newcomer(others[:_TRIAL_CHAINS])
         try:
             return self._judge(drawn, saved)
         except ChangeError:
@@ -121,13 +129,40 @@ class SamplerCheck:
                 raise
         return self._start_afresh(saved)
 
+    @property
+    def _record(self) -> str:
+        return f"runs/sampler-{self.chain}.json" if self.chain else _RECORD
+
+    def _refusal(self, sign: str, record: str | None = None) -> InputError:
+        return refusal(self.store, sign, record, restarts=not self.chain)
+
+    def _doubt(self, finding: str, urgent: bool = False) -> str:
+        return doubt(self.store, finding, urgent, restarts=not self.chain)
+
+    def _remembered(self, key: str) -> Fingerprint | None:
+        try:
+            return Fingerprint(**read_record(self.store, key))
+        except TypeError:
+            return None
+
+    def _judge_newcomer(self, others: list[StoredChain]) -> str | None:
+        """A queued job reads its script and its data when it starts, which may be after an edit."""
+        if self._agrees_with_checkpoints(others) and self.sampler.knows_prior:
+            return None
+        warning, first, now = self._judge([], []), self._remembered(_RECORD), self._remembered(self._record)
+        if not (first and chains_with_draws(self.store)):
+            write_record(self.store, _RECORD, now and asdict(now))
+        elif now and now.differs_from(first):
+            return self._doubt("the sampler's code, values or files are not the same in all jobs", urgent=True)
+        return warning
+
     def forget_logs(self) -> None:
         """A file that grows while the sampler runs is taken for its log, and is not compared again."""
-        if grown := {key for key, (path, size) in self._files.items() if _size(path) > size}:
+        if grown := {key for key, (path, size) in self._files.items() if file_size(path) > size}:
             self._files = {key: file for key, file in self._files.items() if key not in grown}
-            if isinstance(record := read_record(self.store, _RECORD), dict) and "files" in record:
+            if isinstance(record := read_record(self.store, self._record), dict) and "files" in record:
                 record["files"] = {key: digest for key, digest in record["files"].items() if key not in grown}
-                write_record(self.store, _RECORD, record)
+                write_record(self.store, self._record, record)
 
     def _start_afresh(self, failed: list[StoredChain]) -> str | None:
         """All chains failed in their warm-up, and the sampler has since been mended."""
@@ -139,18 +174,15 @@ class SamplerCheck:
         try:
             agrees = self._agrees_with_checkpoints([chain for chain in saved if chain.record.draws or not drawn])
         except TrialFailed as error:
-            return doubt(self.store, str(error))
+            return self._doubt(str(error))
         if agrees and self.sampler.knows_prior:
             return None
         if isinstance(self.sampler, KnowsItsModel):
             return self.sampler.check_store(self.store)
         paths: dict[str, str] = {}
         now = fingerprint(self.sampler.definition(), self.sampler.state_is_users, paths)
-        self._files = {key: (path, _size(path)) for key, path in paths.items() if not path.endswith(".py")}
-        try:
-            before = Fingerprint(**read_record(self.store, _RECORD))
-        except TypeError:
-            before = None
+        self._files = {key: (path, file_size(path)) for key, path in paths.items() if not path.endswith(".py")}
+        before = self._remembered(self._record)
         self._differs = bool(now and before and now.differs_from(before))
         self._is_edited = bool(now and before and now.is_edit_of(before))
         self._is_unchanged = bool(now and before) and not self._differs
@@ -159,14 +191,14 @@ class SamplerCheck:
         if saved and not drawn and self._differs:
             if all(chain.record.state == "failed" for chain in saved):
                 return self._start_afresh(saved)
-            write_record(self.store, _RECORD, now and asdict(now))
-            return _changed_in_warm_up(self.store) if self._is_edited else None
+            write_record(self.store, self._record, now and asdict(now))
+            return _changed_in_warm_up(self.store, not self.chain) if self._is_edited else None
         try:
             warning = self._compare(drawn) if drawn and not (agrees and self._is_unchanged) else None
         except TrialFailed as error:
-            warning = doubt(self.store, str(error), self._differs)
+            warning = self._doubt(str(error), self._differs)
         if not (drawn or saved) or not (warning or before):
-            write_record(self.store, _RECORD, now and asdict(now))
+            write_record(self.store, self._record, now and asdict(now))
         return warning
 
     def _agrees_with_checkpoints(self, saved: list[StoredChain]) -> bool:
@@ -176,10 +208,10 @@ class SamplerCheck:
         if found.has_failed:
             raise ChangeError(
                 f"the model cannot be evaluated where {self.store.path} was saved ({found.change}). "
-                f"If it or the data has changed, {remedy(self.store, True)}."
+                f"If it or the data has changed, {remedy(self.store, not self.chain)}."
             )
         if found.change:
-            raise refusal(self.store, found.change)
+            raise self._refusal(found.change)
         return found.agrees
 
     def _replays(
@@ -198,7 +230,7 @@ class SamplerCheck:
     def _compare(self, chains: list[StoredChain]) -> str | None:
         seeded = [chain for chain in chains if "ticket" in chain.record.notes]
         if not seeded:
-            return doubt(self.store, "ss.run did not make the stored chains, so it cannot repeat them")
+            return self._doubt("ss.run did not make the stored chains, so it cannot repeat them")
         seeded.sort(key=lambda chain: -min(chain.record.draws, _TRIAL_DRAWS))
         if self.sampler.state_format and len(seeded) > 1:
             seeded.insert(0, seeded.pop(*self.trial(trials.quickest_to_replay, [(seeded,)], inf)))
@@ -209,7 +241,7 @@ class SamplerCheck:
             (new,) = self._replays([chain], most, count if self._may_hide else 1, seconds)
             old = agreement.stored_draws(chain, slice(new.first, new.first + agreement.length(new.draws)))
             if sign := agreement.other_size(new.draws, old):
-                raise refusal(self.store, sign)
+                raise self._refusal(sign)
             if not agreement.repeats(new.draws, old):
                 return self._explain(chain, new, old, seeded)
             repeated += agreement.length(new.draws)
@@ -219,14 +251,14 @@ class SamplerCheck:
         total = sum(chain.record.draws for chain in chains)
         if self._differs and repeated < total:
             finding = f"the sampler's code or values have changed, though it repeats the {repeated} of {total} draws"
-            return doubt(self.store, f"{finding} that were checked")
+            return self._doubt(f"{finding} that were checked")
         return None
 
     def _explain(self, chain: StoredChain, new: trials.Replay, old: Arrays, seeded: list[StoredChain]) -> str:
         """`chain` gave other draws than the stored ones. Is that a change, or chance?"""
         name, is_random = chain.record.name, "the sampler does not draw from rng alone, so it cannot repeat them"
         if new.first and self._is_unchanged and not agreement.repeats(self._replays([chain], 1, 1)[0].draws, new.draws):
-            return doubt(self.store, is_random)  # longer replays could give one sign at most
+            return self._doubt(is_random)  # longer replays could give one sign at most
         others = [other for other in seeded if other is not chain][: _TRIAL_CHAINS - 1]
         count = min(_TRIAL_DRAWS, agreement.draws_that_fit(chain))
         again = [replay.draws for replay in self._replays([chain, *others], count, count)]
@@ -235,15 +267,15 @@ class SamplerCheck:
         other_draws = f"the {'checkpoint' if new.first else 'seed'} of {name} now gives other draws"
         apart = "new chains are unlike any stored chain"
         if is_repeatable and agreement.densities_alone_differ(new.draws, old):
-            raise refusal(self.store, f"draw {new.first + 1} of {name} now has another log-likelihood or log density")
+            raise self._refusal(f"draw {new.first + 1} of {name} now has another log-likelihood or log density")
         if is_repeatable and are_apart:
-            raise refusal(self.store, f"{other_draws}, and {apart}")
+            raise self._refusal(f"{other_draws}, and {apart}")
         if (is_repeatable and self._is_edited) or (are_apart and self._differs):
             sign = f"the sampler's code, values or files differ, and {apart if are_apart else other_draws}"
-            raise refusal(self.store, sign, _RECORD)
+            raise self._refusal(sign, self._record)
         if is_repeatable:
             finding = f"{other_draws}, as it also may on another machine or with other versions of libraries"
             finding += ", or if the sampler keeps something outside of its state" * (new.first > 0)
         else:
             finding = is_random + ", and its code or values have changed" * self._differs + f", and {apart}" * are_apart
-        return doubt(self.store, finding, is_repeatable or are_apart or self._differs)
+        return self._doubt(finding, is_repeatable or are_apart or self._differs)
