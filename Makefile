@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-torch test-lowest lint benchmarks
+.PHONY: demo test test-torch test-stan test-lowest lint benchmarks
 
 demo: $(VENV)/.core
 	@$(BIN)/streamstack demo
@@ -15,9 +15,13 @@ test: $(VENV)/.test
 test-torch: $(VENV)/torch/.installed
 	NUMBA_CACHE_DIR=$(abspath $(VENV))/torch/numba $(VENV)/torch/bin/python -m pytest tests_torch
 
+# It needs CmdStan: an active conda environment that has it, or its folder in CMDSTAN.
+test-stan: $(VENV)/.test
+	$(BIN)/pytest tests_stan
+
 # Our dependencies are the oldest that pyproject.toml allows. Theirs, and the test tools, are the newest that fit.
 LOWEST := $(VENV)/lowest
-EXTRAS := plot xarray s3 pymc nutpie numpyro blackjax emcee parquet tomotopy
+EXTRAS := plot xarray s3 pymc nutpie numpyro blackjax emcee stan parquet tomotopy
 test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .api.future import leave_future_out
     from .api.jobs import run_chain
     from .api.live import follow_nutpie, run, watch
+    from .api.stan_fits import stan_log_lik
     from .api.updater import Updater
     from .chains.settings import OnDemand
     from .errors import CorruptStoreError, InputError, SamplerError, StoreBusyError
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from .samplers.pymc import pymc_sampler
     from .samplers.pymc_callback import pymc_callback
     from .samplers.pyro import pyro_sampler
+    from .samplers.stan import stan_sampler
     from .samplers.tomotopy import tomotopy_sampler
     from .samplers.topics import lda_topics
     from .samplers.torch import torch_sampler
@@ -51,6 +53,7 @@ _MODULES = {
     ".result.decision": ("Decision",),
     ".result.result": ("Result",),
     ".chains.settings": ("OnDemand",),
+    ".api.stan_fits": ("stan_log_lik",),
     ".api.updater": ("Updater",),
     ".errors": ("CorruptStoreError", "InputError", "SamplerError", "StoreBusyError"),
     ".report.export": ("export",),
@@ -59,6 +62,7 @@ _MODULES = {
     ".samplers.emcee": ("emcee_sampler",),
     ".samplers.blackjax": ("blackjax_sampler",),
     ".samplers.numpyro": ("numpyro_sampler",),
+    ".samplers.stan": ("stan_sampler",),
     ".samplers.tomotopy": ("tomotopy_sampler",),
     ".samplers.topics": ("lda_topics",),
     ".samplers.pymc": ("pymc_sampler",),

@@ -16,8 +16,9 @@ _STOP = "monitor/stop.json"
 _HISTORY = "monitor/history"
 _PAGE_LENGTH = 50
 _LONGEST_REST = 5.0
-# A monitor that ends with one of these has found nothing against further draws.
-UNFINISHED = ("out_of_time", "interrupted")
+# A monitor that ends with one of these statuses still wants draws: it was cut short, or the chains were.
+CUT_SHORT = ("out_of_time", "interrupted")
+WANTS_DRAWS = (*CUT_SHORT, "ended")
 
 
 def _finite(text: str) -> float:
@@ -98,7 +99,7 @@ class Orders:
         self._control = Control(backend)
         standing = self._control.latest_decision() or {}
         # Such a stop was meant for the chains that ran at the time.
-        self.outdated = standing.get("time") if standing.get("status") in UNFINISHED else None
+        self.outdated = standing.get("time") if standing.get("status") in WANTS_DRAWS else None
         self._chain = chain
         self._pace = Pace(backend, 0.1)
         self._next_look = 0.0

@@ -83,12 +83,25 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="score on this dask.distributed scheduler's workers")
 
 
+def _add_stan_options(parser: argparse.ArgumentParser, samples: bool) -> None:
+    add = parser.add_argument_group("Stan").add_argument
+    if samples:
+        add("--stan", metavar="MODEL", help="sample this .stan file or executable with CmdStan, in place of a command")
+        add("--warmup", metavar="N", type=int, help="warm-up iterations of each chain (default: 1000)")
+        add("--init", metavar="RADIUS", help="the radius of random starts (default: 2), or a file of initial values")
+        add("--adapt-delta", metavar="SHARE", type=float, help="the acceptance rate to adapt to (default: 0.8)")
+        add("--max-treedepth", metavar="N", type=int, help="default: 10")
+    add("--data", metavar="FILE", help="the model's data, as JSON or an R dump")
+    add("--log-lik-program", metavar="FILE.stan", help="a second Stan program that generates the log-likelihood")
+
+
 def _add_batch(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.add_argument("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
     parser.add_argument("--axes", metavar="ORDER", help="the order of an array's axes, such as draw,chain,observation")
     parser.add_argument("--min-draws", metavar="N", type=int, help="shorter chains get weight 0 (default: 50)")
     _add_stacking_options(parser)
+    _add_stan_options(parser, samples=False)
     return parser
 
 
@@ -173,12 +186,13 @@ def build_parser() -> argparse.ArgumentParser:
     run = _add_live(
         commands,
         "run",
-        "start, add and stop the processes of any sampler",
+        "start, add and stop the chains of a Stan model, or of any sampler",
         "In COMMAND, {chain}, {index}, {seed}, {store} and {output} are filled in; they are also in the environment as "
         "STREAMSTACK_CHAIN and so on. The program appends to the store under its chain's name, or writes CSV to "
         "{output}.",
     )
-    run.usage = "streamstack run --store PATH [options] -- COMMAND ..."
+    run.usage = "streamstack run --store PATH [options] (--stan MODEL --data FILE | -- COMMAND ...)"
+    _add_stan_options(run, samples=True)
     run.add_argument("--store", metavar="PATH", required=True, help="made if it does not exist")
     run.add_argument("--restart", action="store_true", help="start afresh, and keep the old store beside the new one")
     run.add_argument("--jobs", metavar="N", type=int, help="the most programs that run at a time (default: all)")

@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from streamstack_storage.control import UNFINISHED
+from streamstack_storage.control import CUT_SHORT
 from streamstack_storage.store import Store, files_of
 
 from ..api.live import watched_store
@@ -19,6 +19,7 @@ from ..report.files import check_destination
 from ..report.terminal import Fallible, LiveView
 from ..result.result import Result
 from ..text.plain import print_json, printable
+from . import stan
 from .options import client_from, options_from, policy_from
 
 _REPORT_SECONDS = 5.0
@@ -78,7 +79,7 @@ def _settings(arguments: Namespace) -> Settings:
 def _is_unfinished(result: Result, store: Store) -> bool:
     is_left = result.decision.action != "stop" or result.decision.status == "ended"
     records = (chain.record for chain in files_of(store).snapshot())
-    return result.decision.status in UNFINISHED or (is_left and any(map(is_between_jobs, records)))
+    return result.decision.status in CUT_SHORT or (is_left and any(map(is_between_jobs, records)))
 
 
 def _monitor(
@@ -110,8 +111,19 @@ def watch(arguments: Namespace) -> int:
 
 
 def run(arguments: Namespace) -> int:
-    from ..runs.programs import CommandLauncher
-
     store, settings = Store(arguments.store), _settings(arguments)
-    launcher = CommandLauncher(arguments.command, store, arguments.seed, settings, arguments.restart, arguments.jobs)
-    return _monitor(arguments, store, launcher, settings)
+    if arguments.stan is None:
+        from ..runs.programs import CommandLauncher
+
+        stan.refuse_stray_flags(arguments)
+        programs = CommandLauncher(
+            arguments.command, store, arguments.seed, settings, arguments.restart, arguments.jobs
+        )
+        return _monitor(arguments, store, programs, settings)
+    from ..runs.launchers import DaskLauncher
+
+    # One worker will do, since it only waits for Stan's own processes.
+    chains = DaskLauncher(
+        stan.sampler_from(arguments), store, arguments.seed, None, 1, settings.cuts.fixed, arguments.restart
+    )
+    return _monitor(arguments, store, chains, replace(settings, log_lik=None, held_out=None))

@@ -37,6 +37,7 @@ def _complain(message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     from ..errors import InputError, MissingExtraError, SamplerError
+    from .stan import with_generated_log_lik
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -49,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             module = importlib.import_module(f".{_MODULES.get(arguments.name, 'batch')}", __package__)
-            status = getattr(module, arguments.name)(arguments) or 0
+            with with_generated_log_lik(arguments) as prepared:
+                status = getattr(module, arguments.name)(prepared) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:

@@ -19,7 +19,7 @@ from ..monitor.interrupts import raise_if_terminated
 from ..result.decision import Decision
 from ..stats import checks
 from ..updater import scheduling
-from . import forks
+from . import forks, leaving
 from .chain_task import CHECKPOINT_SECONDS, ChainTask, Outcome
 from .cluster import LocalWorkers, pickled
 from .generators import as_sampler
@@ -43,6 +43,8 @@ class _Submitted:
     worker: str | None
     # At the last look, its worker was gone and no other had taken it.
     stranded: bool = False
+    # The request to leave for `worker`, if it has got one.
+    move: Any = None
 
 
 class DaskLauncher(Launcher):
@@ -64,12 +66,13 @@ class DaskLauncher(Launcher):
         self._sampler = pickled(sampler, "the sampler")
         self._check = SamplerCheck(store, sampler, self._trial)
         self._client, self._workers = client, workers
-        self._may_fork = sampler.runs_in_forks
+        self._is_own_cluster = client is None
+        self._may_fork, self._may_move = sampler.runs_in_forks, sampler.state_format is not None
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
         self._waiting = WaitingChains(store)
         self._chores = Pace(files_of(store).backend, 0.2)
-        self._next_rescue = 0.0
+        self._next_round_of_workers = 0.0
         self._found_draws = self._has_fresh_chains = False
         # The chains that the monitor has given up.
         self._retired: set[str] = set()
@@ -139,7 +142,10 @@ class DaskLauncher(Launcher):
     def remarks(self, decision: Decision) -> tuple[str, ...]:
         remarks = super().remarks(decision)
         if self._last_death is not None:
-            remarks += ("A worker process died, and its chains were moved to another. It may have run out of memory.",)
+            cause = "memory" if self._is_own_cluster else "memory or of time"
+            remarks += (
+                f"A worker process died, and its chains were moved to another. It may have run out of {cause}.",
+            )
         if self._found_draws and not self.launched:
             remarks += ("Nothing was sampled: these draws are an earlier run's.",)
         return remarks
@@ -150,7 +156,7 @@ class DaskLauncher(Launcher):
     def poll(self) -> None:
         if self._cluster:
             self._cluster.replace_dead()
-        self._rescue_stranded()
+        self._tend_workers()
         for name, submitted in list(self._running.items()):
             if submitted.future.done():
                 self._collect(name, submitted)
@@ -173,6 +179,8 @@ class DaskLauncher(Launcher):
             return
         if outcome is None:
             self._running[name] = submitted
+        elif outcome is Outcome.LEFT and name not in self._retired and (stored := files_of(self.store).chain(name)):
+            self._waiting.add(stored)
         elif outcome is Outcome.WORKER_DIED and name not in self._retired:
             self._last_death = time.monotonic()
             if not self._waiting.add_after_death(name, submitted.task.seed):
@@ -208,20 +216,34 @@ class DaskLauncher(Launcher):
         submitted.future.cancel()
         return Outcome.WORKER_DIED
 
-    def _rescue_stranded(self) -> None:
-        """If a task's worker dies while there is no other, Dask waits for that very address for ever."""
-        if not self._running or time.monotonic() < self._next_rescue:
+    def _tend_workers(self) -> None:
+        if not self._running or time.monotonic() < self._next_round_of_workers:
             return
-        self._next_rescue = time.monotonic() + 1.0
-        workers = self._client.nthreads()
-        orphans = [one for one in self._running.values() if one.worker not in workers and not one.future.done()]
-        taken = {key for keys in self._client.processing().values() for key in keys} if orphans else set()
-        for one in orphans:
-            stranded = bool(workers) and one.future.key not in taken
+        self._next_round_of_workers = time.monotonic() + 1.0
+        threads = self._client.nthreads()
+        places = {key: worker for worker, keys in self._client.processing().items() for key in keys}
+        for one in list(self._running.values()):
+            if one.future.key in places and not one.move:
+                one.worker = places[one.future.key]
+            # If a task's worker dies while there is no other, Dask waits for that very address for ever.
+            stranded = bool(threads) and not (one.worker in threads or one.future.done() or one.future.key in places)
             if stranded and one.stranded:
                 one.future.cancel()
                 self._submit(one.task)
             one.stranded = stranded
+        if self._may_move and not self._waiting.seeds:
+            self._spread(threads)
+
+    def _spread(self, threads: dict[str, int]) -> None:
+        """A queue grants its workers one by one, and the first would keep all the chains."""
+        for one in self._running.values():
+            load = Counter(other.worker for other in self._running.values())
+            if one.move or one.worker not in threads or load[one.worker] <= threads[one.worker]:
+                continue
+            idlest = min(threads, key=lambda address: (load[address] + 1) / threads[address])
+            if (load[idlest] + 1) / threads[idlest] < load[one.worker] / threads[one.worker]:
+                one.move = self._client.submit(leaving.ask_to_move, one.task.ticket, workers=[one.worker], pure=False)
+                one.worker = idlest
 
     def obey(self, decision: Decision) -> None:
         self._retired = set(decision.stop_chains)

@@ -128,3 +128,9 @@ def file_size(path: str) -> int:
         return os.path.getsize(path)
     except OSError:
         return 0
+
+
+def last_printed(log: str) -> str:
+    with open(log, "rb") as file:
+        file.seek(max(0, file_size(log) - 4000))
+        return file.read().decode(errors="replace").strip()

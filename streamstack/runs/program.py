@@ -1,7 +1,6 @@
 """One chain's program: it is started, held back while it is ahead, and stopped."""
 
 import contextlib
-import os
 import subprocess
 import threading
 import time
@@ -83,11 +82,6 @@ class Program:
             self.has_turn = False
             if self.child:
                 self.child.kill()
-
-    def last_printed(self) -> str:
-        with open(self.log, "rb") as file:
-            file.seek(max(0, os.path.getsize(self.log) - 4000))
-            return file.read().decode(errors="replace").strip()
 
 
 class Brake:

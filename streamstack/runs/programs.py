@@ -19,6 +19,7 @@ from ..stats import checks
 from . import agreement
 from .command_inputs import CommandInputs
 from .managed import Launcher
+from .processes import last_printed
 from .program import Brake, Program
 from .reruns import chains_with_draws, doubt
 from .stray_output import StrayOutput
@@ -223,7 +224,7 @@ class CommandLauncher(Launcher):
         else:
             if not (code or stored):
                 StrayOutput(program.file.path, program.log).check(None)
-            printed = program.last_printed()
+            printed = last_printed(program.log)
             cause = f"exit status {code}" if code else "no draws: write them to the store, or as CSV to {output}"
             last = printed.splitlines()[-1:] if code else []
             state, error = (

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from streamstack_storage.control import UNFINISHED, Orders
+from streamstack_storage.control import CUT_SHORT, WANTS_DRAWS, Orders
 from streamstack_storage.store import Store, files_of
 from streamstack_storage.writer import ManagedWriter
 
@@ -38,7 +38,8 @@ class _Budget(Limits):
         if self.max_draws and draws >= self.max_draws:
             self.status = "out_of_draws"
         elif orders.stop:
-            self.status = orders.status if orders.status in UNFINISHED else "stopped"
+            cause = orders.status if orders.status in CUT_SHORT else "interrupted"
+            self.status = cause if orders.status in WANTS_DRAWS else "stopped"
         elif self.is_interrupted():
             self.status = "interrupted"
         elif time.monotonic() >= self.deadline:
@@ -46,10 +47,11 @@ class _Budget(Limits):
         return self.status
 
     def must_end(self, writer: ManagedWriter) -> bool:
-        return bool(writer.should_stop | bool(self.reached(writer.draws, writer.orders)))
+        _ = writer.should_stop  # it raises the error of a failed commit
+        return bool(self.reached(writer.draws, writer.orders))
 
     def notes(self, has_ended: bool) -> dict[str, Any]:
-        return {RETURNS_NOTE: self.status in UNFINISHED if has_ended else True}
+        return {RETURNS_NOTE: self.status in CUT_SHORT if has_ended else True}
 
 
 def _seed(store: Store, name: str, index: int, given: int | None) -> Seed:

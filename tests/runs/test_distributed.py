@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 
 import dask.array
 import numpy as np
@@ -56,3 +57,37 @@ def test_a_managed_run_on_the_user_s_client_equals_the_default_one(client, store
     result = ss.run(bimodal_sampler, store, seed=3, client=client)
     assert result.decision.converged and set(states(store).values()) == {"stopped"}
     assert_same_result(result, ss.run(bimodal_sampler, tmp_path / "local.zarr", seed=3, workers=1))
+
+
+def test_chains_spread_to_a_late_worker_and_leave_one_that_closes(store):
+    def sampler(rng, state):
+        from distributed import get_worker
+
+        while True:
+            time.sleep(0.01)
+            state["mu"] = rng.normal(10, 0.1)
+            yield cauchy(state["mu"]), {"mu": state["mu"], "worker": get_worker().name}
+
+    def where():
+        return sorted(int(store.read(name, "worker")[-1]) for name in store.chains())
+
+    def change_the_workers(result):
+        if len(result.chains) < 4 or not result.draws.all():
+            return
+        if where() == [0, 0, 0, 0]:
+            cluster.scale(2)
+        elif where() == [0, 0, 1, 1] and 0 in cluster.workers:
+            cluster.sync(cluster.workers.pop(0).close_gracefully)
+        elif where() == [1, 1, 1, 1]:
+            store.request_stop()
+
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, processes=False, **options) as cluster, Client(cluster, set_as_default=False) as own:
+        policy = ss.Policy(min_chains=4, max_chains=4, min_draws=10**7, max_seconds=200)
+        result = ss.run(sampler, store, policy, 1, own, on_update=change_the_workers, interval=0.05)
+    assert result.decision.status == "stopped"
+    for index, name in enumerate(store.chains()):
+        mu = store.read(name, "mu")
+        assert np.array_equal(
+            mu, np.random.default_rng(np.random.SeedSequence(1, spawn_key=(index,))).normal(10, 0.1, len(mu))
+        )
