@@ -62,9 +62,7 @@ def report(way, folder, minutes, sampler):
     same = sum(np.array_equal(store.read(record.name), alone.read(record.name)) for record in records)
     jobs = [len(record.openings) for record in records]
     print(f"{way}: {describe(store)}")
-    print(
-        f"  {minutes:.0f} minutes; a chain drew in {min(jobs)} to {max(jobs)} jobs; faults in the store: {store.verify()}"
-    )
+    print(f"  {minutes:.0f} minutes; a chain drew in {min(jobs)} to {max(jobs)} jobs; faults: {store.verify()}")
     print(f"  {same} of {len(records)} chains equal an unbroken chain of their seed, draw for draw", flush=True)
 
 

@@ -46,3 +46,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples" / "cluster").glob("*.[sp][hy]")), ids=lambda path: path.name
+)
+def test_the_cluster_page_shows_the_scripts_that_the_benchmark_runs(script):
+    assert script.read_text() in (ROOT / "docs" / "cluster.md").read_text()
