@@ -33,9 +33,9 @@ def errors(summary, reference):
     return means, [summary[name]["sd"] / known["sd"] - 1 for name, known in reference.items()]
 
 
-def least_ess_share(result, reference):
+def ess_share(result, reference):
     summary = result.summary()
-    return min(summary[name]["ess"] for name in reference) / result.draws.sum()
+    return np.mean([summary[name]["ess"] for name in reference]) / result.draws.sum()
 
 
 def posteriordb(work, data_folder):
@@ -52,13 +52,14 @@ def posteriordb(work, data_folder):
                 chains = [f"num_chains={len(result.chains)}", f"num_samples={result.draws.max()}"]
                 plain = [model, "sample", *chains, "data", "file=data.json", "random", f"seed={seed}"]
                 subprocess.run(plain, cwd=folder, check=True, capture_output=True)
-                shares = [least_ess_share(one, known["reference"]) for one in (result, ss.stack(f"{folder}/*.csv"))]
+                shares = [ess_share(one, known["reference"]) for one in (result, ss.stack(f"{folder}/*.csv"))]
                 verdict = result.decision.converged, result.decision.parameters_trusted
                 rows.append((*verdict, result.draws.sum(), *errors(result.summary(), known["reference"]), *shares))
         converged, trusted, draws, means, sds, ours, theirs = map(np.array, zip(*rows, strict=True))
         print(
-            f"{source.stem} | {converged.sum()} | {trusted.sum()} | {draws.mean():.0f} | {np.sqrt((means**2).mean()):.2f} "
-            f"| {abs(means).max():.1f} | {abs(sds).max():.1%} | {ours.mean():.2f} | {theirs.mean():.2f}",
+            f"{source.stem} | {converged.sum()} | {trusted.sum()} | {draws.mean():.0f} "
+            f"| {np.sqrt((means**2).mean()):.2f} | {abs(means).max():.1f} "
+            f"| {abs(sds).max():.1%} | {ours.mean():.2f} | {theirs.mean():.2f}",
             flush=True,
         )
 

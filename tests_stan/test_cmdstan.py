@@ -84,7 +84,10 @@ def test_every_kind_of_parameter_is_continued_and_a_second_program_scores_it(mod
     for name, mean in {"pair:1": 10, "pair:2.2": 30, "z.real": 40, "z.imag": 50}.items():
         assert abs(store.read("chain-0", name) - mean).max() < 6
     assert len({*store.read("chain-0", "used_shift"), *store.read("chain-1", "used_shift")}) == 1
-    assert ss.stack(store).summary()["mu[2,3]"]["mean"] == pytest.approx(6, abs=0.3)
+    summary = ss.stack(store).summary()
+    assert summary["mu[2,3]"]["mean"] == pytest.approx(6, abs=0.3) and "noise" not in summary
+    with pytest.raises(ss.InputError, match="would repeat those random numbers"):
+        ss.stan_sampler(models / "shapes.stan", MATRIX, log_lik="noise", **options)
 
 
 def test_other_data_and_mistakes_are_named(models, store, tmp_path):

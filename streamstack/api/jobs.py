@@ -14,7 +14,7 @@ from .options import suggests_options
 
 _ENDINGS = {
     "stopped": "It has been told to stop. If you want more draws, run `streamstack stop --clear` first.",
-    "ended": "Its sampler can give no more.",
+    "ended": "It cannot go further.",
     "out_of_draws": "That is its budget.",
     "out_of_time": "The time has run out; run this job again to go on.",
     "interrupted": "It was interrupted; run this job again to go on.",

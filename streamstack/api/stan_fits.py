@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..readers.load import expand, is_path
+from ..readers.names import as_names
 from ..readers.tables import text
 from ..report.files import replacing
 from ..samplers.stan_output import Output
@@ -25,7 +26,7 @@ def _whole_lines(path: str) -> Iterator[str]:
         yield from (text.decode(line).rstrip("\r\n") for line in stream if line.endswith(b"\n"))
 
 
-def _extended(path: str, program: Program, folder: Workspace) -> Iterator[str]:
+def _extended(path: str, program: Program, folder: Workspace, variables: list[str]) -> Iterator[str]:
     """The file's lines, with the comments in their places, so that it is read just as the fit would be."""
     lines, seed = _whole_lines(path), 1
     for header in lines:
@@ -46,7 +47,7 @@ def _extended(path: str, program: Program, folder: Workspace) -> Iterator[str]:
         if not rows:
             yield from waiting
             return
-        added = folder.generate(program, "fit", Output([",".join(names), *rows]).unrounded(), seed)
+        added = folder.generate(program, "fit", Output([",".join(names), *rows]).unrounded(), seed, variables)
         if twice := sorted(set(names).intersection(added[0].split(","))):
             raise InputError(f"{path} already has {twice[0]}; leave that out of the program, or stack the file itself")
         values = iter(added if waiting[0] is header else added[1:])
@@ -59,6 +60,7 @@ def stan_log_lik(
     program: Any,
     data: Mapping[str, Any] | str | os.PathLike[str] | None,
     folder: str | os.PathLike[str],
+    variables: str | Sequence[str] = "log_lik",
 ) -> list[str]:
     """Copy the CSV files of a finished Stan fit, with the log-likelihood that a second program generates.
 
@@ -72,6 +74,8 @@ def stan_log_lik(
         The data of the fit.
     folder : path
         Where the copies go, under the files' own names. It is made if need be, and earlier copies are replaced.
+    variables : str or list of str
+        The generated quantities that are added.
 
     Returns
     -------
@@ -95,7 +99,7 @@ def stan_log_lik(
             os.makedirs(os.path.dirname(copy) or ".", exist_ok=True)
             try:
                 with replacing(copy) as partial, open(partial, "w", encoding="utf-8", newline="\n") as file:
-                    file.writelines(f"{line}\n" for line in _extended(path, generator, workspace))
+                    file.writelines(f"{line}\n" for line in _extended(path, generator, workspace, as_names(variables)))
             except InputError:
                 raise
             except (StanError, ValueError) as error:

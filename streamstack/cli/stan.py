@@ -41,5 +41,6 @@ def with_generated_log_lik(arguments: Namespace) -> Iterator[Namespace]:
         from ..api.stan_fits import stan_log_lik
 
         with tempfile.TemporaryDirectory(prefix="streamstack-", ignore_cleanup_errors=True) as folder:
-            paths = stan_log_lik(arguments.paths, arguments.log_lik_program, arguments.data, folder)
+            variables = [*(arguments.log_lik or ["log_lik"]), *(arguments.held_out or ())]
+            paths = stan_log_lik(arguments.paths, arguments.log_lik_program, arguments.data, folder, variables)
             yield Namespace(**{**vars(arguments), "paths": paths})

@@ -8,6 +8,7 @@ from streamstack_storage.store import Store, files_of
 
 from ..errors import CorruptStoreError, InputError
 from ..monitor import stragglers
+from ..monitor.job_queue import submitted_chains
 from ..result.decision import Decision
 from ..text.plain import print_json, printable
 from ..text.table import Table
@@ -57,7 +58,11 @@ def stop(arguments: Namespace) -> None:
         store.clear_stop()
         print("Chains may sample on.")
     else:
-        store.request_stop(arguments.chain)
+        queued = submitted_chains(store).intersection(arguments.chain or ())  # the store may not have them yet
+        if (others := arguments.chain and [name for name in arguments.chain if name not in queued]) != []:
+            store.request_stop(others)
+        if queued:
+            files_of(store).control.request_stop(sorted(queued))
         print(printable(f"Told {', '.join(arguments.chain or ['all chains'])} to stop. Committed draws are kept."))
 
 

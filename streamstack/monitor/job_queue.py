@@ -10,9 +10,10 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Collection, Sequence
-from typing import IO
+from typing import IO, Any
 
 from streamstack_storage.chain import Record
+from streamstack_storage.files import StoreFiles
 from streamstack_storage.store import Store, files_of
 
 from ..errors import InputError
@@ -49,10 +50,22 @@ def _indices(records: Collection[Record]) -> set[int]:
     return {int(found[1]) for record in records if (found := _LAST_NUMBER.search(record.name))}
 
 
+def _submissions(files: StoreFiles) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        stored = json.loads(files.backend.read(_RECORD) or b"")
+        return {key: stored[key] for key in ("indices", "expected", "own")}
+    return {}
+
+
+def submitted_chains(store: Store) -> set[str]:
+    return {f"chain-{index}" for index in _submissions(files_of(store)).get("indices", ())}
+
+
 class JobQueue:
     def __init__(self, store: Store, expect: int | None = None, submit: str | Sequence[str] | None = None) -> None:
         self._files = files_of(store)
-        self._expected = 0 if expect is None else checks.whole_number(expect, "expect", 1)
+        # The chains that the user has submitted, and all that are expected.
+        self._own = self._expected = 0 if expect is None else checks.whole_number(expect, "expect", 1)
         self._command = None if submit is None else _words(submit)
         self.submits = submit is not None
         self.is_used = self.submits or expect is not None
@@ -61,12 +74,13 @@ class JobQueue:
 
     def begin(self) -> None:
         """The jobs that an earlier monitor submitted may still be in the queue."""
-        with contextlib.suppress(ValueError, LookupError, TypeError):
-            stored = json.loads((self.submits and self._files.backend.read(_RECORD)) or b"")
-            self._submitted, self._expected = stored["indices"], max(self._expected, stored["expected"])
+        if self.submits and (stored := _submissions(self._files)):
+            withdrawn = max(0, stored["own"] - self._own) if self._own else 0
+            self._submitted, self._own = stored["indices"], self._own or stored["own"]
+            self._expected = max(self._expected, stored["expected"] - withdrawn)
 
     def _save(self) -> None:
-        content = {"indices": self._submitted, "expected": self._expected}
+        content = {"indices": self._submitted, "expected": self._expected, "own": self._own}
         self._files.backend.write(_RECORD, json.dumps(content).encode())
 
     def absent(self, records: Collection[Record]) -> set[str]:

@@ -217,7 +217,9 @@ class MonitorLoop:
         except NothingToScore as error:
             if decision.status == "interrupted":
                 raise KeyboardInterrupt from None
-            hint = ". Run it again to go on." if self._source.paced and decision.status == "out_of_time" else ""
+            hint = (
+                ". Run it again to go on." if self._source.continues_chains and decision.status == "out_of_time" else ""
+            )
             kind = OutOfTimeWithoutDraws if decision.status == "out_of_time" else InputError
             raise kind(f"{decision.reason} There is no result: {error}{hint}") from None
         if decision.converged and judged:

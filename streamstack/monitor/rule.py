@@ -122,7 +122,8 @@ def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> S
     once = more.seen_once if isinstance(more, findings.SearchIncomplete) else len(figures.singletons)
     gains = figures.draws_gain, float(figures.chain_gains.max())
     measures = Measures(*gains, figures.drifting_weight, needs.new_mode_chance(once, tried), share_covered_by(tried))
-    coming = tuple(chain.name for chain in plan.coming)
+    away = [chain for chain in awaited if chain.queued and draws and not state.paced]
+    coming = tuple(dict.fromkeys(chain.name for chain in (*plan.coming, *away)))
     state = replace(
         state, verdict=Verdict("sampling", draws, more, coming, measures, failing=figures.failing, figures=figures)
     )

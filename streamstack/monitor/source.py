@@ -13,6 +13,8 @@ class ChainSource:
 
     managed = False
     paced = False
+    # A later run goes on with these very chains.
+    continues_chains = False
     # Chains that are started together do not open in the same instant.
     latecomer_seconds = 2.0
 

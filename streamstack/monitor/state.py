@@ -52,7 +52,7 @@ class Measures:
 @dataclass(frozen=True)
 class Verdict:
     status: str = "sampling"
-    # What the last judgement found lacking, and the chains that had too few draws to be part of it.
+    # What the last judgement found lacking, and the chains that it waits for: too short to be part of it, or in a queue.
     draws: DrawsNeed | None = None
     chains: ChainsNeed | None = None
     coming: tuple[str, ...] = ()

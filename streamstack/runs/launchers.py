@@ -48,6 +48,8 @@ class _Submitted:
 
 
 class DaskLauncher(Launcher):
+    continues_chains = True
+
     def __init__(
         self,
         sampler: Any,

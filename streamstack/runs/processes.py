@@ -8,6 +8,8 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import psutil
+
 from .forks import Fork
 
 # Reading ends when the parent does, since the parent holds the pipe's other end and never writes.
@@ -15,8 +17,6 @@ _WATCHDOG = 'read line; kill -s TERM -- "-$0" && kill -s CONT -- "-$0" && sleep 
 _SWIFT_WATCHDOG = 'read line; kill -s KILL -- "-$0"'
 
 if sys.platform == "win32":
-    import psutil
-
     from .windows import Job
 
     class _Family:
@@ -55,7 +55,9 @@ else:
         options: tuple[tuple[str, Any], ...] = (("start_new_session", True),)
 
         def __init__(self, pid: int, grace: bool) -> None:
-            self._group = pid
+            self._group, self._may_scatter = pid, grace
+            # Descendants of a user's program that have made a group of their own, as `timeout` does.
+            self._scattered: set[psutil.Process] = set()
             self._watchdog = subprocess.Popen(
                 ["/bin/sh", "-c", _WATCHDOG if grace else _SWIFT_WATCHDOG, str(pid)],
                 stdin=subprocess.PIPE,
@@ -66,8 +68,15 @@ else:
             )
 
         def _signal(self, number: int) -> None:
+            if self._may_scatter and number != signal.SIGCONT:
+                with contextlib.suppress(psutil.Error, OSError):
+                    descendants = psutil.Process(self._group).children(recursive=True)
+                    self._scattered.update(one for one in descendants if os.getpgid(one.pid) != self._group)
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._group, number)
+            for process in self._scattered:
+                with contextlib.suppress(psutil.Error):
+                    process.send_signal(number)
 
         def pause(self) -> None:
             self._signal(signal.SIGSTOP)
@@ -105,6 +114,12 @@ class Child:
 
     def exit_status(self) -> int | None:
         return self.process.poll()
+
+    def family(self) -> list[psutil.Process]:
+        """It comes first, and then its descendants."""
+        with contextlib.suppress(psutil.Error):
+            return [own := psutil.Process(self.process.pid), *own.children(recursive=True)]
+        return []
 
     def pause(self) -> None:
         self._family.pause()

@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Collection, Mapping, Sequence
 
+import psutil
+
 from ..errors import InputError
 from ..readers.followed_file import FollowedFile
 from .processes import Child, file_size
@@ -14,6 +16,8 @@ from .processes import Child, file_size
 _GRACE_SECONDS = 3.0
 # Until the monitor looks again, a file may grow by this share, or by this many bytes if that is more.
 _UNREAD_SHARE, _UNREAD_BYTES = 0.5, 1 << 16
+# Programs that gain no draw for so long, and use less than this share of a processor, are waiting for something.
+_STANDSTILL_SECONDS, _IDLE_SHARE = 3.0, 0.01
 _SHORTEST_WATCH, _LONGEST_WATCH = 0.005, 0.5
 
 
@@ -82,6 +86,33 @@ class Program:
             self.has_turn = False
             if self.child:
                 self.child.kill()
+
+
+def _processor_seconds(programs: Collection[Program]) -> float:
+    seconds = 0.0
+    for process in (one for program in programs if program.child for one in program.child.family()):
+        with contextlib.suppress(psutil.Error):
+            seconds += sum(process.cpu_times()[:4])
+    return seconds
+
+
+class Standstill:
+    """Tells when the programs whose turn it is are idle. A paused one may hold a lock, a licence or a GPU that they need."""
+
+    def __init__(self) -> None:
+        self._draws: Mapping[Program, int] = {}
+        self._since, self._has_begun = 0.0, False
+        self._used: float | None = None
+
+    def lasts(self, draws: Mapping[Program, int]) -> bool:
+        now = time.monotonic()
+        if draws != self._draws or not draws:
+            self._draws, self._since, self._used, self._has_begun = draws, now, None, False
+        elif now >= self._since + _STANDSTILL_SECONDS / 2:
+            before, self._used = self._used, _processor_seconds(draws)
+            self._has_begun = before is not None and abs(self._used - before) < _IDLE_SHARE * (now - self._since)
+            self._since = now
+        return self._has_begun
 
 
 class Brake:

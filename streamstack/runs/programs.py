@@ -14,13 +14,14 @@ from streamstack_storage.store import Store, files_of
 from ..chains.settings import Settings
 from ..errors import CorruptStoreError, InputError
 from ..readers.followed_file import FileReplaced, FollowedFile
+from ..readers.names import as_names
 from ..result.decision import Decision
 from ..stats import checks
 from . import agreement
 from .command_inputs import CommandInputs
 from .managed import Launcher
 from .processes import last_printed
-from .program import Brake, Program
+from .program import Brake, Program, Standstill
 from .reruns import chains_with_draws, doubt
 from .stray_output import StrayOutput
 
@@ -51,7 +52,9 @@ class CommandLauncher(Launcher):
         self._running: dict[str, Program] = {}
         self._draws: dict[str, int] = {}
         # The programs that have given no sign of a draw yet.
-        self._silent: dict[str, StrayOutput] = {}
+        self._silent: set[str] = set()
+        self._stray_output = StrayOutput([name for role in self._variables for name in as_names(role)])
+        self._standstill = Standstill()
         self._brake: Brake | None = None
         self._folder: str | None = None
         self._names_are_right, self._next_check = False, 0.0
@@ -128,7 +131,8 @@ class CommandLauncher(Launcher):
         self._running[name] = Program(
             command, environment, log, FollowedFile(self.store, output, name, *self._variables)
         )
-        self._draws[name], self._silent[name] = 0, StrayOutput(output, log)
+        self._draws[name] = 0
+        self._silent.add(name)
         self.launched.append(name)
 
     def obey(self, decision: Decision) -> None:
@@ -141,6 +145,11 @@ class CommandLauncher(Launcher):
     def _give_turns(self) -> None:
         """A program keeps its turn until it reaches the target."""
         turns = sorted(self._unfinished(), key=lambda name: not self._running[name].has_turn)[: self._jobs]
+        held = [
+            name for name, one in self._running.items() if name not in turns and one.child and one.stop_asked is None
+        ]
+        if self._standstill.lasts({self._running[name]: self._draws[name] for name in turns if held}):
+            turns += held
         for name, program in self._running.items():
             if name not in turns and program.stop_asked is None:
                 program.wait()
@@ -193,16 +202,16 @@ class CommandLauncher(Launcher):
                 stored = None if program.file.draws else files_of(self.store).chain(name)
                 self._draws[name] = stored.record.draws if stored else program.file.draws
                 if stored or program.file.draws:
-                    self._silent.pop(name, None)
+                    self._silent.discard(name)
 
     def _abandon(self, name: str, cause: str) -> None:
         self._running.pop(name).kill()
         self.failures[name] = cause
 
     def _check_outputs(self) -> None:
-        for name, stray_output in self._silent.items():
+        for name in sorted(self._silent):
             if (program := self._running.get(name)) and program.child and program.has_turn:
-                stray_output.check(program.child.process.pid)
+                self._stray_output.check(program.file.path, program.child.family())
 
     def _check_names(self) -> None:
         """Programs that name their own chains would be waited for without end."""
@@ -223,7 +232,7 @@ class CommandLauncher(Launcher):
             state, error = "stopped" if told else "finished", None
         else:
             if not (code or stored):
-                StrayOutput(program.file.path, program.log).check(None)
+                self._stray_output.check(program.file.path, ())
             printed = last_printed(program.log)
             cause = f"exit status {code}" if code else "no draws: write them to the store, or as CSV to {output}"
             last = printed.splitlines()[-1:] if code else []

@@ -5,6 +5,7 @@ import secrets
 import sys
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from streamstack_storage.writer import ManagedWriter
 
 from ..errors import InputError
 from ..monitor.interrupts import deferred_interrupt, termination_as_interrupt
-from ..monitor.job_queue import RETURNS_NOTE
+from ..monitor.job_queue import RETURNS_NOTE, is_between_jobs
 from .chain_task import ChainTask, Limits, Outcome
 from .cluster import pickled
 from .generators import as_sampler
@@ -92,15 +93,19 @@ def run_single_chain(
         warning = check.run()
         if stored and stored.record.state == "finished":
             return "ended"
-        # A job that is out of time must still be waited for, so it opens its chain.
-        if budget.reached(stored.record.draws if stored else 0, Orders(files.backend, name)) in (
-            "stopped",
-            "out_of_draws",
-        ):
-            return str(budget.status)
+        status = budget.reached(stored.record.draws if stored else 0, Orders(files.backend, name))
+        if status and status not in CUT_SHORT:  # a job that is cut short must be waited for, so it opens its chain
+            if stored and is_between_jobs(stored.record):
+                writer = files.open_writer(name)
+                writer.add({}, {RETURNS_NOTE: False})
+                writer.end("stopped")
+            return status
         task = ChainTask(packed, store, name, stream, uuid.uuid4().hex, 0, checkpoint_seconds)
         outcome = task.run(budget, *filter(None, [warning]))
         check.forget_logs()
     if outcome is Outcome.OTHER_DRAWS and check.must_repeat:
         raise refusal(store, f"the sampler was edited, and the seed of {name} now gives other draws", restarts=False)
+    if (stored := files.chain(name)) and stored.record.notes.get("unrepeatable"):
+        text = f"{name} cannot be continued, since its seed no longer gives its stored draws"
+        warnings.warn(f"{text}. Take random numbers from rng alone, or give the sampler a state.", stacklevel=3)
     return budget.status or "ended"

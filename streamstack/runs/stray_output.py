@@ -2,65 +2,73 @@
 
 import contextlib
 import glob
-import os
 import re
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 
 import psutil
 
 from ..errors import InputError
 from .processes import file_size
 
-_HEAD_BYTES = 1 << 16
-# Stan's first line, or a column of the pointwise log-likelihood under one of its usual names.
-_HEADER = re.compile(rb'^(# stan_version|[^#\n]*?log_?lik\w*[.\[_]\d+\]?"?[,;\t])', re.MULTILINE | re.IGNORECASE)
+_HEAD_BYTES, _TAIL_BYTES = 1 << 16, 1 << 20
+_CMDSTAN = b"# stan_version_major = "
 _GROWING_SECONDS = 2.0
-# A script may convert its own sampler's file to {output} in the end, so such a file is let grow this far.
-_MOST_ROWS_OF_A_DESCENDANT = 100_000
+# A script may move or convert its file to {output} in the end, so that is let grow this far. CmdStan never does.
+_MOST_ROWS = 100_000
+
+
+def _head(path: str) -> bytes:
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(_HEAD_BYTES)
+    return b""
 
 
 def _rows(path: str) -> float:
-    """Roughly, if it is a table of draws."""
+    """Roughly."""
     with contextlib.suppress(OSError), open(path, "rb") as file:
-        if _HEADER.search(file.read(_HEAD_BYTES)):
-            file.seek(max(0, file_size(path) - 16 * _HEAD_BYTES))
-            tail = file.read(16 * _HEAD_BYTES)
-            return tail.count(b"\n") * file_size(path) / len(tail)
+        file.seek(max(0, file_size(path) - _TAIL_BYTES))
+        tail = file.read(_TAIL_BYTES)
+        return tail.count(b"\n") * file_size(path) / max(1, len(tail))
     return 0
 
 
-def _open_files(pid: int) -> Iterator[tuple[str, bool]]:
-    """Each path, and whether the process itself holds it and not a descendant."""
-    with contextlib.suppress(psutil.Error):
-        own = psutil.Process(pid)
-        for process in (own, *own.children(recursive=True)):
-            yield from ((file.path, process is own) for file in process.open_files())
+def _open_files(family: Sequence[psutil.Process]) -> Iterator[tuple[str, bool]]:
+    """Each path, and whether the program itself holds it and not a descendant."""
+    for process in family:
+        with contextlib.suppress(psutil.Error):
+            yield from ((file.path, process is family[0]) for file in process.open_files())
+
+
+def _refusal(path: str, remedy: str) -> InputError:
+    return InputError(f"the program was stopped, since it writes its draws to {path} and not to {{output}}. {remedy}")
 
 
 class StrayOutput:
-    def __init__(self, output: str, log: str) -> None:
-        self._output, self._log = os.path.realpath(output), os.path.realpath(log)
+    def __init__(self, variables: Sequence[str]) -> None:
+        names = "|".join([r"log_?lik\w*", *map(re.escape, variables)])
+        # A table of draws has Stan's comments, or a column of the pointwise log-likelihood.
+        header = rf'^(# stan_version|[^#\n]*?({names})[.\[_]\d+\]?"?[,;\t])'
+        self._header = re.compile(header.encode(), re.MULTILINE | re.IGNORECASE)
         self._first_seen: dict[str, tuple[float, int]] = {}
+        self._has_warned = False
 
-    def check(self, pid: int | None) -> None:
-        """For a program that has given no sign of a draw. Without `pid`, it has ended."""
-        beside = sorted(glob.glob(f"{glob.escape(self._output.removesuffix('.csv'))}_[0-9]*.csv"))
-        for path in beside:
-            if _rows(path):
-                raise self._refusal(
-                    path, " Stan does so with num_chains above 1; leave that out, and set --min-chains."
-                )
-        for path, is_own in _open_files(pid) if pid else ():
-            since, size = self._first_seen.setdefault(path, (time.monotonic(), file_size(path)))
-            has_grown = time.monotonic() >= since + _GROWING_SECONDS and file_size(path) > size
-            if not has_grown or path.startswith(self._output):  # such as a file that is renamed once it is whole
+    def _has_grown(self, path: str) -> bool:
+        since, size = self._first_seen.setdefault(path, (time.monotonic(), file_size(path)))
+        return time.monotonic() >= since + _GROWING_SECONDS and file_size(path) > size
+
+    def check(self, output: str, family: Sequence[psutil.Process]) -> None:
+        """For a program that has given no sign of a draw."""
+        for path in sorted(glob.glob(f"{glob.escape(output.removesuffix('.csv'))}_[0-9]*.csv")):
+            if self._header.search(_head(path)):
+                raise _refusal(path, "Stan does so with num_chains above 1; leave that out, and set --min-chains.")
+        for path, is_own in _open_files(family):
+            if not (self._has_grown(path) and self._header.search(head := _head(path))):
                 continue
-            if _rows(path) > (0 if is_own and path != self._log else _MOST_ROWS_OF_A_DESCENDANT):
-                raise self._refusal(path, " Give it that path, as in Stan's `output file={output}`.")
-
-    @staticmethod
-    def _refusal(path: str, remedy: str) -> InputError:
-        return InputError(
-            f"the program was stopped, since it writes its draws to {path} and not to {{output}}.{remedy}"
-        )
+            if (is_own and head.startswith(_CMDSTAN)) or _rows(path) > _MOST_ROWS:
+                raise _refusal(path, "Give it that path, as in Stan's `output file={output}`.")
+            if not self._has_warned:
+                self._has_warned = True
+                text = f"the program writes its draws to {path}, and they are not seen until they are in {{output}}"
+                warnings.warn(f"{text}. It is stopped if that file grows past {_MOST_ROWS:,} rows.", stacklevel=2)

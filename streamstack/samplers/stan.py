@@ -15,6 +15,7 @@ import numpy as np
 from streamstack_storage.draws import Block
 
 from ..errors import InputError
+from ..readers.names import as_names
 from ..runs.fingerprints import file_digest
 from ..runs.processes import last_printed
 from ..runs.protocol import Densities, Report, RunningChain, State
@@ -58,13 +59,19 @@ class _Stan(Adapter):
     state_format = "stan"
 
     def __init__(
-        self, model: Program, generator: Program | None, data: Data, init: Any, options: _Options, jobs: int | None
+        self,
+        model: Program,
+        generator: Program | None,
+        data: Data,
+        init: Any,
+        roles: Roles,
+        options: _Options,
+        jobs: int | None,
     ) -> None:
         self.model, self.generator, self.data, self.init = model, generator, data, init
-        self.options, self.jobs = options, jobs
-        self.roles = Roles([], [])
+        self.roles, self.options, self.jobs = roles, options, jobs
 
-    def find_variables(self, log_lik: Any, held_out: Any) -> None:
+    def find_variables(self, is_named: bool) -> None:
         """From one draw, which also shows a mistake in the data before any chain starts."""
         with contextlib.closing(Workspace(self.data)) as folder:
             for trial in range(1, _TRIALS_OF_A_START + 1):
@@ -75,7 +82,7 @@ class _Stan(Adapter):
                 except StanError as error:
                     if trial == _TRIALS_OF_A_START or "nitializ" not in str(error):
                         raise InputError(f"the Stan model cannot be run: {error}") from None
-        self.roles = Roles.among(arrays, log_lik, held_out)
+        self.roles.check(arrays)
         shapes = {name: values.shape[1:] for name, values in self.roles.parameters(arrays).items()}
         self.dims = {name: [f"{name}_dim_{axis}" for axis in range(len(shape))] for name, shape in shapes.items()}
         self.coords = {
@@ -83,7 +90,7 @@ class _Stan(Adapter):
             for name in shapes
             for dim, size in zip(self.dims[name], shapes[name], strict=True)
         }
-        others = [name for name in shapes if re.match(r"log_?lik", name)] if log_lik is None else []
+        others = [name for name in shapes if re.match(r"log_?lik", name)] if not is_named else []
         self.remarks = (
             *single_number_remarks([name for name in self.roles.log_lik if arrays[name].ndim == 1]),
             *(
@@ -103,11 +110,12 @@ class _Stan(Adapter):
     def draw(
         self, folder: Workspace, name: str, method: list[str], refresh: int = 0
     ) -> tuple[Output, dict[str, np.ndarray]]:
-        """The model's own output, and all variables. The model's values stand where the generator repeats a name."""
+        """The model's own output, and all variables."""
         lines = table_lines(folder.run(self.model, name, method, _SEED, refresh))
-        generated = Output(folder.generate(self.generator, name, lines, _SEED)).arrays() if self.generator else {}
-        own = (output := Output(lines)).arrays()
-        return output, generated | own | {name: generated[name] for name in self.roles.names if name in generated}
+        arrays = (output := Output(lines)).arrays()
+        if self.generator:
+            arrays |= Output(folder.generate(self.generator, name, lines, _SEED, self.roles.names)).arrays()
+        return output, arrays
 
     def densities_at(self, folder: Workspace, point: str | None) -> Densities:
         if point is None:
@@ -237,7 +245,8 @@ def stan_sampler(
     log_lik, held_out : str or list of str, optional
         The variables that hold the pointwise log-likelihood, by default "log_lik", and that of held-out data.
     log_lik_program : path or cmdstanpy.CmdStanModel, optional
-        A second program with the same data and parameters, whose generated quantities hold those variables.
+        A second program with the same data and parameters, whose generated quantities hold those variables. Its
+        other quantities are not kept.
     segment : int
         Draws in each call of Stan, and so between two points at which a chain can be saved.
     jobs : int, optional
@@ -264,7 +273,8 @@ def stan_sampler(
     else:
         start = init if callable(init) else float(checks.number(init, "init", least=0))
     values, generator = Data.of(data), None if log_lik_program is None else Program.of(log_lik_program)
-    sampler = _Stan(Program.of(model), generator, values, start, options, jobs)
-    sampler.find_variables(log_lik, held_out)
+    roles = Roles(as_names(log_lik) or ["log_lik"], as_names(held_out))
+    sampler = _Stan(Program.of(model), generator, values, start, roles, options, jobs)
+    sampler.find_variables(is_named=log_lik is not None)
     warned(sampler.remarks)
     return sampler

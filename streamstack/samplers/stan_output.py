@@ -1,14 +1,12 @@
 """The draws of one call of Stan, as a block for the store and as the start of the next call."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from streamstack_storage.draws import Block
 
 from ..errors import InputError, require
-from ..readers.names import as_names
 from .hamiltonian import diagnostics
 
 # How far a sum of numbers with six digits may be off, for each unit of their sizes.
@@ -68,20 +66,17 @@ class Roles:
     log_lik: list[str]
     held_out: list[str]
 
-    @classmethod
-    def among(cls, arrays: dict[str, np.ndarray], log_lik: Any, held_out: Any) -> "Roles":
-        roles = cls(list(as_names(log_lik) or ["log_lik"]), list(as_names(held_out) or ()))
+    def check(self, arrays: dict[str, np.ndarray]) -> None:
         known = ", ".join([name for name in arrays if not name.endswith("__")][:20])
-        for name in roles.names:
+        for name in self.names:
             if name not in arrays:
                 raise InputError(
                     f"the Stan model has no variable {name}, but {known}. Name the pointwise log-likelihood with "
                     "log_lik= (--log-lik), or give a second program that generates it as log_lik_program= "
                     "(--log-lik-program)"
                 )
-            if roles.names.count(name) > 1:
+            if self.names.count(name) > 1:
                 raise InputError(f"{name} is named twice, which would count its observations twice")
-        return roles
 
     @property
     def names(self) -> list[str]:

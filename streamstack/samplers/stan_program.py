@@ -1,6 +1,7 @@
 """Compile a Stan program, and call CmdStan's executable of it."""
 
 import contextlib
+import itertools
 import logging
 import os
 import re
@@ -158,13 +159,25 @@ class Workspace:
             raise StanError(f"{os.path.basename(program.executable)} ended with exit status {status}. {cause}")
         return self.path(f"{name}.csv")
 
-    def generate(self, program: Program, name: str, lines: list[str], seed: int) -> list[str]:
-        """The header and the rows of a program's generated quantities, from those of a fit."""
-        fitted = self.write(f"{name}-fit.csv", "\n".join([*lines, ""]))
+    def generate(self, program: Program, name: str, lines: list[str], seed: int, variables: list[str]) -> list[str]:
+        """From the header and the rows of a fit, those of these variables among a program's generated quantities.
+
+        Stan starts the same random stream in each such call, so nothing that is drawn from it may be kept.
+        """
+        fitted = self.write(f"{name}-fit.csv", "\n".join([*lines, lines[1], ""]))
         found = table_lines(self.run(program, f"{name}-new", ["generate_quantities", f"fitted_params={fitted}"], seed))
-        if len(found) != len(lines):
-            raise StanError(f"{program.executable} gave {len(found) - 1} rows for {len(lines) - 1} draws")
-        return found
+        if len(found) != len(lines) + 1:
+            raise StanError(f"{program.executable} gave {len(found) - 1} rows for {len(lines)} draws")
+        wanted = [column.partition(".")[0] in variables for column in found[0].split(",")]
+        if not any(wanted):
+            raise StanError(f"{program.executable} generates no {' or '.join(variables)}")
+        *kept, first_again = (",".join(itertools.compress(line.split(","), wanted)) for line in found)
+        if first_again != kept[1]:
+            raise StanError(
+                f"{program.executable} draws its log-likelihood at random, and Stan would repeat those random numbers; "
+                "generate it in the model itself"
+            )
+        return kept
 
     def close(self) -> None:
         with self._mutex:

@@ -9,7 +9,9 @@ import pytest
 
 import streamstack as ss
 from checkpoint_samplers import plain
+from streamstack.monitor.job_queue import is_between_jobs
 from streamstack.stats.repeats import own_repeat
+from streamstack_storage.store import files_of
 from support import bimodal, bimodal_sampler, cauchy, fill, python, states, streamstack, total_draws, wait_until
 
 JOB = """
@@ -172,3 +174,19 @@ def test_a_chain_that_retraces_its_path_is_found_and_no_other(seed):
     walk = np.cumsum(rng.choice([-1, 1], 200_000))
     for honest in (sticky, rng.normal(size=50_000).round(1), walk % 50, walk, rng.integers(0, 3, 9000), np.zeros(99)):
         assert own_repeat(honest.astype(float)) is None
+
+
+def test_a_job_that_will_not_come_can_be_given_up(store):
+    submit = [sys.executable, "-S", "-c", "", "{index}"]
+    for index in range(2):
+        ss.run_chain(around(10), store, index, max_draws=300)
+    ss.run_chain(around(10), store, 1, max_seconds=1e-9)
+    assert ss.run_chain(around(10), store, 1, max_draws=300) == "out_of_draws"
+    assert not is_between_jobs(files_of(store).chain("chain-1").record)
+    reasons, result = watching(store, ss.Policy(min_chains=4), expect=3, submit=submit)
+    wait_until(lambda: any("Waiting for chain-3, job 4 of 4." in reason for reason in reasons))
+    store.request_stop()
+    result()
+    store.clear_stop()
+    streamstack("stop", store.path, "--chain", "chain-3")
+    assert ss.watch(store, ss.Policy(min_chains=2, max_seconds=100), expect=2, submit=submit).decision.converged

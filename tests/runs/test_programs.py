@@ -1,7 +1,9 @@
 """Programs that would outrun their monitor."""
 
+import contextlib
 import sys
 import textwrap
+import warnings
 
 import psutil
 import pytest
@@ -55,27 +57,43 @@ def test_jobs_caps_the_programs_that_run_and_none_is_taken_for_late(store):
     assert last["decision"]["converged"] and [chain["draws"] >= 200 for chain in last["chains"]] == [True] * 5
 
 
-@pytest.mark.parametrize("elsewhere", ["{store}/output/{chain}_1.csv", "{store}/../{chain}.txt"])
-def test_a_program_that_writes_elsewhere_is_stopped_and_named(store, elsewhere):
-    _, err = streamstack("run", "--store", store.path, "--min-chains", 2, *program(elsewhere, 0.001), status=2)
+@pytest.mark.parametrize(
+    ("elsewhere", "pause"), [("{store}/output/{chain}_1.csv", 0.001), ("{store}/../{chain}.txt", 0)]
+)
+def test_a_program_that_writes_elsewhere_is_stopped_and_named(store, elsewhere, pause):
+    _, err = streamstack("run", "--store", store.path, "--max-chains", 1, *program(elsewhere, pause), status=2)
     assert "writes its draws to" in err and elsewhere[-4:] + " and not to {output}" in err
 
 
-def test_a_growing_log_or_a_file_that_will_be_renamed_is_no_stray_output(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("head", "outcome"),
+    [
+        ("computing log_lik[1] took long", contextlib.nullcontext()),
+        ("ll.1,ll.2", pytest.warns(UserWarning, match="not seen until")),  # it may be renamed once it is whole
+        ("# stan_version_major = 2", pytest.raises(ValueError, match="was stopped")),
+    ],
+)
+def test_only_stan_is_stopped_at_once_for_a_growing_file(tmp_path, monkeypatch, head, outcome):
     monkeypatch.setattr(stray_output, "_GROWING_SECONDS", 0.0)
-    watch, own = stray_output.StrayOutput(str(tmp_path / "c.csv"), str(tmp_path / "c.log")), psutil.Process().pid
-    heads = {
-        "c.csv.part": "log_lik.1,log_lik.2\n",
-        "warm-up.log": "computing log_lik[1] took long\n",
-        "x": "loglik_1,a\n",
-    }
-    for name, head in heads.items():
-        with open(tmp_path / name, "w", buffering=1) as file:
-            file.write(head)
-            watch.check(own)
-            file.write("1,2\n")
-            if name == "x":
-                with pytest.raises(ValueError, match="x and not to"):
-                    watch.check(own)
-            else:
-                watch.check(own)
+    watch, arguments = stray_output.StrayOutput(["ll"]), (str(tmp_path / "c.csv"), [psutil.Process()])
+    with open(tmp_path / "other", "w", buffering=1) as file, warnings.catch_warnings(action="error"):
+        print(head, file=file)
+        watch.check(*arguments)
+        print("1,2", file=file)
+        with outcome:
+            watch.check(*arguments)
+
+
+def test_a_paused_program_that_holds_a_lock_is_let_go_on(store, tmp_path):
+    locked = f"import fcntl; fcntl.flock(held := open({str(tmp_path / 'gpu')!r}, 'w'), fcntl.LOCK_EX)"
+    code = locked + textwrap.dedent(FAST).replace("while True", "for _ in range(400)")
+    arguments = ["--store", store.path, "--max-chains", 3, "--max-seconds", 200, "--json"]
+    out, _ = streamstack("run", *arguments, "--", sys.executable, "-S", "-c", code, "{output}", 0.001)
+    assert strict_json(out.splitlines()[-1])["decision"]["status"] != "out_of_time" and total_draws(store) >= 600
+
+
+def test_a_descendant_in_a_group_of_its_own_is_paused_and_ended_too(store):
+    wrapper = [sys.executable, "-S", "-c", "import subprocess, sys; subprocess.run(sys.argv[1:], process_group=0)"]
+    streamstack("run", "--store", store.path, "--min-chains", 2, "--", *wrapper, *program()[1:])
+    left = [one for one in psutil.process_iter(["cmdline"]) if store.path in " ".join(one.info["cmdline"] or ())]
+    assert not psutil.wait_procs(left, 10)[1]

@@ -10,4 +10,5 @@ parameters {
 generated quantities {
   matrix[2, 3] log_lik;
   for (i in 1:2) for (j in 1:3) log_lik[i, j] = normal_lpdf(y[i, j] | mu[i, j], 0.1);
+  real noise = normal_rng(0, 1);
 }
