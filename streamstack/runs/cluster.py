@@ -12,6 +12,7 @@ import importlib
 import json
 import logging
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -22,7 +23,9 @@ from ..errors import InputError, SamplerError
 from ..stats import checks
 from ..stats.psis import available_cores
 from . import forks
+from .probes import Probed
 from .processes import Child
+from .shipment import Shipment
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DASK_SETTINGS = {
@@ -36,15 +39,19 @@ _DASK_SETTINGS = {
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # Should `WithoutHttp` ever fail, the servers have no page to show.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     "distributed.admin.large-graph-warning-threshold": "100GB",
 }
 
 
 def pickled(value: Any, what: str) -> bytes:
-    import cloudpickle
-
+    """Loading it sets a worker up to compute what this process would, or raises OtherModelError."""
+    if isinstance(value, Probed):
+        value.refresh()
     try:
-        return cloudpickle.dumps(value)
+        return pickle.dumps(Shipment.of(value))
     except Exception as error:
         raise InputError(
             f"{what} cannot be sent to worker processes ({error}); make that object inside the function instead"
@@ -52,15 +59,13 @@ def pickled(value: Any, what: str) -> bytes:
 
 
 def _serve_as_fork(message: bytes) -> None:
-    import dask
     from threadpoolctl import threadpool_limits  # PyMC requires it
 
     from .worker import main
 
     if os.environ.keys().isdisjoint(_THREAD_LIMITS):
         threadpool_limits(1)
-    with dask.config.set(_DASK_SETTINGS):
-        main(message)
+    main(message)
 
 
 class LocalWorkers:
@@ -90,8 +95,8 @@ class LocalWorkers:
         from distributed import Client, Security
 
         folder = tempfile.TemporaryDirectory(prefix="streamstack-", ignore_cleanup_errors=True)
-        self._folder = self._cleanup.enter_context(folder)
-        with dask.config.set({**_DASK_SETTINGS, "temporary-directory": self._folder}):
+        with dask.config.set({**_DASK_SETTINGS, "temporary-directory": self._cleanup.enter_context(folder)}):
+            self._settings = dask.config.serialize(dask.config.config)
             self._security = Security.temporary()
             cluster = self._cleanup.enter_context(_scheduler_alone(self._security))
             self._cleanup.callback(self._kill)
@@ -100,19 +105,15 @@ class LocalWorkers:
             self._cleanup.callback(self.client.close)
 
     def _spawn(self) -> Child:
-        import dask
-
         environment = {**dict.fromkeys(_THREAD_LIMITS, "1"), **os.environ}
         environment["PYTHONPATH"] = os.pathsep.join(path or os.getcwd() for path in sys.path)
-        with dask.config.set(_DASK_SETTINGS):
-            environment["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(dask.config.global_config)
         command = [sys.executable, "-P", "-m", "streamstack.runs.worker", *sys.argv]
         # Without grace, since the next run of a killed one must find its chains free.
         return Child(command, grace=False, stdin=subprocess.PIPE, env=environment)
 
     def _introduce(self, child: Child) -> None:
         """Through a pipe, since other users can see a process's arguments."""
-        message = [self._address, self._folder, self._security.tls_worker_key, self._security.tls_worker_cert]
+        message = [self._address, self._settings, self._security.tls_worker_key, self._security.tls_worker_cert]
         assert child.process.stdin
         with contextlib.suppress(OSError), child.process.stdin as pipe:  # a worker that has died is noticed later
             pipe.write(json.dumps(message).encode())
@@ -138,12 +139,12 @@ class LocalWorkers:
 def _scheduler_alone(security: Any) -> Any:
     from distributed import Scheduler, SpecCluster
 
-    from .worker import WithoutHttp
+    from .worker import NO_DASHBOARD, WithoutHttp
 
     class PrivateScheduler(WithoutHttp, Scheduler):
         pass
 
-    options = {"host": "127.0.0.1", "port": 0, "protocol": "tls://", "security": security, "dashboard": False}
+    options = {"host": "127.0.0.1", "port": 0, "protocol": "tls://", "security": security, **NO_DASHBOARD}
     return SpecCluster(
         scheduler={"cls": PrivateScheduler, "options": options}, security=security, silence_logs=logging.CRITICAL
     )

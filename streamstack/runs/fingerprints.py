@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import types
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,6 +115,23 @@ def fingerprint(sampler: Any, with_numbers: bool = False, paths: dict[str, str] 
     return Fingerprint(code, values.hexdigest(), files, origin, _PROCESS, sys.version[:4], of_numbers)
 
 
+def value_digest(value: Any) -> str:
+    """It is the same for equal values in two processes. Random states do not count."""
+    hashed = hashlib.blake2b(digest_size=8)
+    reader = _SamplerReader(types.SimpleNamespace(write=hashed.update))
+    reader.dump(value)
+    return text_digest(hashed.hexdigest(), reader.code)
+
+
+def variables_read(sampler: Any) -> dict[tuple[str, tuple[str, ...]], Any]:
+    """The values that it reads from the user's modules and classes, by their module and their path in it."""
+    return _PartFinder(sampler).variables
+
+
+def arrays_held(sampler: Any) -> list[np.ndarray]:
+    return list(_PartFinder(sampler).arrays.values())
+
+
 def _is_users(module: str | None) -> bool:
     """Whether a module is the user's own, rather than an installed library."""
     path = getattr(sys.modules.get(module or ""), "__file__", None)
@@ -139,6 +156,12 @@ class _SamplerReader(cloudpickle.Pickler):
         super().__init__(sink, protocol=4)
         self.code: list[object] = []
         self.texts: dict[str, None] = {}
+        self.variables: dict[tuple[str, tuple[str, ...]], Any] = {}
+
+    def _read(self, module: str, namespace: Mapping[str, Any], names: Iterable[str], *classes: str) -> list[Any]:
+        found = {(module, (*classes, name)): namespace[name] for name in names if name in namespace}
+        self.variables |= found
+        return list(found.values())
 
     def _note(self, value: object) -> None:
         if isinstance(value, str | os.PathLike) and len(self.texts) < _MOST_NAMES:
@@ -164,6 +187,8 @@ class _SamplerReader(cloudpickle.Pickler):
             parts: Any = value.__name__
         elif isinstance(value, type) and _is_users(value.__module__):
             members = {k: v for k, v in vars(value).items() if callable(v) or not k.startswith(("__", "_abc"))}
+            plain = [name for name, member in members.items() if not hasattr(member, "__get__")]
+            self._read(value.__module__, members, plain, *value.__qualname__.split("."))
             parts = (value.__bases__, members)
         elif isinstance(value, types.FunctionType) and (value.__closure__ or _is_users(value.__module__)):
             parts = self._parts_of(value)
@@ -187,10 +212,36 @@ class _SamplerReader(cloudpickle.Pickler):
                 self.code.append((code.co_code, code.co_names, literals))
                 for constant in constants:
                     self._note(constant)
-            held += [function.__globals__[name] for name in names if name in function.__globals__]
+            held += self._read(function.__globals__.get("__name__", "__main__"), function.__globals__, names)
             modules = [one for one in held if isinstance(one, types.ModuleType) and _is_users(one.__name__)]
-            held += [vars(module)[name] for module in modules for name in names if name in vars(module)]
+            held += [one for module in modules for one in self._read(module.__name__, vars(module), names)]
         return [held, function.__defaults__, function.__kwdefaults__, vars(function)]
+
+
+class _PartFinder(_SamplerReader):
+    """It digests nothing, and goes on past a value that cannot be pickled, such as a module's lock."""
+
+    def __init__(self, sampler: Any) -> None:
+        super().__init__(types.SimpleNamespace(write=lambda _: None))
+        self.arrays: dict[int, np.ndarray] = {}
+        with contextlib.suppress(Exception):
+            self.dump(sampler)
+
+    def persistent_id(self, value: Any) -> object:
+        if type(value) is np.ndarray and value.dtype != object:
+            self.arrays[id(value)] = value
+            return 0
+        is_large = is_instance(value, "torch", "Tensor") or is_instance(value, "jax", "Array")
+        return 0 if is_large or isinstance(value, np.memmap) else None
+
+    def reducer_override(self, value: Any) -> Any:
+        reduced = super().reducer_override(value)
+        if reduced is NotImplemented and not isinstance(value, type | types.FunctionType):
+            try:
+                return self.dispatch_table.get(type(value), lambda one: one.__reduce_ex__(4))(value)
+            except Exception:
+                return object, ()
+        return reduced
 
 
 class _NumberReader(_SamplerReader):

@@ -1,4 +1,4 @@
-"""A worker process of the local cluster. It reads its address and credentials from standard input."""
+"""A worker process of the local cluster. It reads its address, settings and credentials from standard input."""
 
 import asyncio
 import json
@@ -11,9 +11,15 @@ from distributed import Security, Worker
 
 from . import leaving
 
+# The address matters only if `WithoutHttp` fails. Dask's default is every interface.
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
 
 class WithoutHttp:
-    """Dask's servers offer no option that turns off their HTTP pages, which ask for no credentials."""
+    """Dask's servers offer no option that turns off their HTTP pages, which ask for no credentials.
+
+    This overrides a method that Dask does not document. `tests/runs/test_cluster.py` fails if that stops working.
+    """
 
     def start_http_server(self, *_: object, **__: object) -> None:
         pass
@@ -28,10 +34,12 @@ def _security(key: str, certificate: str) -> Security:
     return Security(require_encryption=True, tls_ca_file=certificate, tls_client_cert=certificate, **roles)
 
 
-async def _serve(address: str, folder: str, security: Security) -> None:
+async def _serve(address: str, security: Security) -> None:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    options = {"nthreads": 1, "memory_limit": 0, "local_directory": folder, "dashboard": False}
-    async with _Worker(address, host="127.0.0.1", protocol="tls", security=security, **options) as worker:
+    options = {"nthreads": 1, "memory_limit": 0, "local_directory": dask.config.get("temporary-directory")}
+    async with _Worker(
+        address, host="127.0.0.1", protocol="tls", security=security, **options | NO_DASHBOARD
+    ) as worker:
         await worker.finished()
 
 
@@ -41,9 +49,9 @@ def main(message: bytes) -> None:
     if hasattr(os, "nice"):
         os.nice(5)  # the updater comes first
     leaving.on_signals()
-    address, folder, key, certificate = json.loads(message)
-    with dask.config.set({"temporary-directory": folder}):
-        asyncio.run(_serve(address, folder, _security(key, certificate)))
+    address, settings, key, certificate = json.loads(message)
+    dask.config.update(dask.config.config, dask.config.deserialize(settings))
+    asyncio.run(_serve(address, _security(key, certificate)))
     os._exit(0)
 
 

@@ -76,6 +76,14 @@ def chosen_names(log_lik: Any, known: Iterable[str], kinds: str) -> list[str]:
     return names
 
 
+def scale_remark(term: str) -> str:
+    return (
+        f"The model scales the {term}, but its log-likelihood is stored unscaled. If the scales count repeated "
+        "observations, pass them as observation_weights=. Otherwise the leave-one-out scores are not exact, so prefer "
+        "held-out data."
+    )
+
+
 def single_number_remarks(names: list[str]) -> list[str]:
     """On terms of the log-likelihood that may be sums. A model with many of them has one for each observation."""
     return [

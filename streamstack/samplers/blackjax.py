@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.protocol import Densities
 from ..stats import checks
 from .adapter import simple_options
 from .blackjax_warm_up import OPTIONS, WindowAdaptation
@@ -65,6 +66,22 @@ class _BlackJax(SegmentedSampler):
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "algorithm": self._algorithm, **simple_options(self._warm_up_options)}
 
+    def _densities(self, position: Any) -> dict[str, Any]:
+        import jax.numpy as jnp
+
+        log_density, log_lik, _, held_out = self._functions
+        found = {"log_lik": jnp.ravel(log_lik(position)), "posterior": log_density(position)}
+        return found if held_out is None else {**found, "held_out": jnp.ravel(held_out(position))}
+
+    def probe_point(self, rng: np.random.Generator) -> Any:
+        import jax
+
+        with self.tracing():
+            return jax.tree.map(lambda values: np.asarray(values, float), self._functions[2](rng))
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        return self.on_arrays(self._densities)
+
     def build(self) -> Kernel:
         import blackjax
         import jax
@@ -97,14 +114,10 @@ class _BlackJax(SegmentedSampler):
             extra = None if held_out is None else jnp.ravel(held_out(position))
             return (key, state, tuning), (jnp.ravel(log_lik(position)), params, extra)
 
-        def densities(position: Any) -> dict[str, Any]:
-            found = {"log_lik": jnp.ravel(log_lik(position)), "posterior": log_density(position)}
-            return found if held_out is None else {**found, "held_out": jnp.ravel(held_out(position))}
-
         def start(rng: np.random.Generator) -> Any:
             return first_carry(jax_key(rng), jax.tree.map(lambda values: jnp.asarray(values, float), init(rng)))
 
-        return Kernel(start, step, lambda carry: carry[1].position, densities, warm_up)
+        return Kernel(start, step, lambda carry: carry[1].position, self._densities, warm_up)
 
 
 def blackjax_sampler(

@@ -11,6 +11,7 @@ import numpy as np
 from streamstack_storage.draws import Block
 
 from ..errors import InputError, require
+from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
 from .adapter import Adapter, StepCounter
@@ -118,7 +119,7 @@ class _Chain(RunningChain):
 
 
 @dataclass(eq=False, repr=False)
-class _Sampler(Adapter):
+class _Sampler(Adapter, Probed):
     state_format = "emcee"
 
     log_prob: Callable[..., Any]
@@ -143,9 +144,17 @@ class _Sampler(Adapter):
         return {"warmup": self.warmup, "thin": self.thin}
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
-        coords = state["coords"]
-        log_prob, blobs = self.ensemble(coords).compute_log_prob(coords[_compared(state["log_prob"])])
+        return self._densities_of(state["coords"], _compared(state["log_prob"]))
+
+    def _densities_of(self, coords: np.ndarray, rows: Any = slice(_WALKERS_COMPARED)) -> Densities:
+        log_prob, blobs = self.ensemble(coords).compute_log_prob(coords[rows])
         return _densities(log_prob, [blob.log_lik for blob in blobs])
+
+    def probe_point(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.permutation(np.asarray(self.init(rng), float))
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        return self._densities_of
 
 
 def emcee_sampler(

@@ -1,7 +1,7 @@
 """What NumPyro and BlackJAX share: chains advance in segments of one jitted scan, compiled once in each process."""
 
-import functools
-import threading
+import contextlib
+import hashlib
 import uuid
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,12 +13,14 @@ import numpy as np
 from streamstack_storage.draws import Block
 
 from ..errors import require
+from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State, UnfitState
 from ..stats import checks
 from .adapter import COMPILING, Adapter, StepCounter
+from .jax_tracing import forget_changed_arrays, on_arrays, program_text, tracing
 
-# NumPyro traces models through one global stack of handlers.
-TRACING = threading.Lock()
+_MODELS_KEPT = 8
+_COMPILED: dict[tuple[str, bool], "_Compiled"] = {}
 
 
 @dataclass(frozen=True)
@@ -33,31 +35,26 @@ class Kernel:
     densities: Callable[[Any], dict[str, Any]]
     # `warm_up(carry, first, last)` makes these warm-up steps. Without it, `step` tunes itself.
     warm_up: Callable[[Any, int, int], Any] | None = None
+    # What a draw stores of a position.
+    parameters: Callable[[Any], Any] = lambda position: position
 
 
-@dataclass
 class _Compiled:
-    kernel: Kernel
-    segment: Callable[[Any], Any]
-    densities: Callable[[Any], dict[str, Any]]
-    warm_up: Callable[[Any, int, int], Any] | None
-    # Any position, for its structure.
-    example: Any = None
+    def __init__(self, kernel: Kernel, segment: int, doubles: bool) -> None:
+        import jax
 
-    def densities_at(self, position: Any) -> Densities:
-        with TRACING:
-            found = self.densities(position)
-        return {name: np.asarray(values) for name, values in found.items()}
+        self.kernel, self.doubles = kernel, doubles
+        self.segment = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: kernel.step(carry), carry, length=segment))
+        self.densities, self.warm_up = on_arrays(kernel.densities, doubles), kernel.warm_up and jax.jit(kernel.warm_up)
+        self._program: bytes | None = None
 
-
-@functools.lru_cache(maxsize=8)
-def _compiled(sampler: "SegmentedSampler") -> _Compiled:
-    import jax
-
-    jax.config.update("jax_enable_x64", sampler.doubles)
-    kernel = sampler.build()
-    segment = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: kernel.step(carry), carry, length=sampler.segment))
-    return _Compiled(kernel, segment, jax.jit(kernel.densities), kernel.warm_up and jax.jit(kernel.warm_up))
+    def has_present_data(self, carry: Any) -> bool:
+        """A compiled function holds the data as they were, though the user's arrays may since have changed."""
+        kernel = self.kernel
+        text = program_text(lambda at: (kernel.densities(at), kernel.parameters(at)), kernel.position(carry))
+        program = hashlib.sha256(text.encode()).digest()
+        self._program = self._program or program
+        return self._program == program
 
 
 def _is_key(leaf: Any) -> bool:
@@ -98,17 +95,16 @@ class _Chain(RunningChain):
     def __init__(self, sampler: "SegmentedSampler", rng: np.random.Generator, saved: State | None, report: Report):
         report(COMPILING, None)
         self._segment, self._counter = sampler.segment, StepCounter(sampler.warmup, saved, report)
-        with TRACING:
-            self._compiled = _compiled(sampler)
-            self._carry = self._compiled.kernel.start(rng)
-        if saved:
-            self._carry = tree_like(self._carry, saved["carry"])
+        with sampler.tracing():
+            self._compiled, self._carry = sampler.started(rng)
+            if saved:
+                self._carry = tree_like(self._carry, saved["carry"])
 
     def step(self) -> Block | None:
         import jax
 
         first, skipped = self._counter.warm_up_done, min(self._segment, self._counter.warm_up_left)
-        with TRACING:
+        with tracing(self._compiled.doubles):
             if skipped and self._compiled.warm_up:
                 self._carry, draws = self._compiled.warm_up(self._carry, first, first + skipped), None
             else:
@@ -124,21 +120,54 @@ class _Chain(RunningChain):
         return {"carry": arrays_of(self._carry), "position": position, **self._counter.state()}
 
     def densities(self) -> Densities:
-        return self._compiled.densities_at(self._compiled.kernel.position(self._carry))
+        return self._compiled.densities(self._compiled.kernel.position(self._carry))
 
 
-class SegmentedSampler(Adapter):
+class SegmentedSampler(Adapter, Probed):
     def __init__(self, segment: int, warmup: int, extra: str) -> None:
         self.segment, self.warmup = checks.whole_number(segment, "segment", 1), warmup
         self.doubles = bool(require("jax", extra).config.jax_enable_x64)
-        self._token = uuid.uuid4().hex
+        self._token, self._is_copy = uuid.uuid4().hex, False
 
-    # Each chain gets its own copy of the sampler; equal copies share what was compiled.
-    def __hash__(self) -> int:
-        return hash(self._token)
+    def __getstate__(self) -> dict[str, Any]:
+        # A run pickles its sampler once, and its chains' copies share what is compiled. The next run's data may differ.
+        return {**vars(self), "doubles": self._has_doubles(), "_token": uuid.uuid4().hex, "_is_copy": True}
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, SegmentedSampler) and self._token == other._token
+    def _has_doubles(self) -> bool:
+        import jax
+
+        return self.doubles or bool(jax.config.jax_enable_x64)
+
+    def refresh(self) -> None:
+        with self.tracing():
+            forget_changed_arrays(self)
+
+    def own_settings(self) -> dict[str, Any]:
+        return {"jax_enable_x64": self._has_doubles()}
+
+    def tracing(self) -> contextlib.AbstractContextManager[None]:
+        return tracing(self._has_doubles())
+
+    def on_arrays(self, function: Callable[[Any], dict[str, Any]]) -> Callable[[Any], Densities]:
+        return on_arrays(function, self._has_doubles())
+
+    def started(self, rng: np.random.Generator) -> tuple[_Compiled, Any]:
+        """The compiled functions for the present data, and a chain's first carry. Call it while `tracing`."""
+        import jax
+
+        if not self._is_copy:
+            self.refresh()
+        key, unused = (self._token, self._has_doubles()), rng.bit_generator.state
+        if compiled := _COMPILED.get(key):
+            if compiled.has_present_data(carry := compiled.kernel.start(rng)):
+                return compiled, carry
+            rng.bit_generator.state = unused
+            jax.clear_caches()  # any function that the user has compiled holds the old data too
+        compiled = _COMPILED[key] = _Compiled(self.build(), self.segment, key[1])
+        if len(_COMPILED) > _MODELS_KEPT:
+            del _COMPILED[next(iter(_COMPILED))]
+        compiled.has_present_data(carry := compiled.kernel.start(rng))
+        return compiled, carry
 
     @abstractmethod
     def build(self) -> Kernel: ...
@@ -150,11 +179,9 @@ class SegmentedSampler(Adapter):
         return {"warmup": self.warmup}
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
-        with TRACING:
-            compiled = _compiled(self)
-            if compiled.example is None:
-                compiled.example = compiled.kernel.position(compiled.kernel.start(rng))
-        return compiled.densities_at(tree_like(compiled.example, state["position"]))
+        with self.tracing():
+            compiled, carry = self.started(rng)
+            return compiled.densities(tree_like(compiled.kernel.position(carry), state["position"]))
 
 
 def jax_key(rng: np.random.Generator) -> Any:

@@ -1,16 +1,19 @@
 """NumPyro: a sampler from a kernel or a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.protocol import Densities
 from ..stats import checks
 from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
+from .held_out import ModelCall
 from .jax_segments import Kernel, SegmentedSampler, jax_key
-from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
+from .private_names import mask_of, max_tree_depth
+from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
 
 
 def _diagnostics(kernel: Any, state: Any) -> dict[str, Any]:
@@ -20,10 +23,7 @@ def _diagnostics(kernel: Any, state: Any) -> dict[str, Any]:
     kernel, state = getattr(kernel, "inner_kernel", kernel), getattr(state, "hmc_state", state)
     if not hasattr(state, "energy"):
         return {}
-    hit = None
-    if isinstance(kernel, NUTS):
-        depth = kernel._max_tree_depth  # noqa: SLF001 (NumPyro has no public name for it)
-        hit = filled_tree(state.num_steps, depth[1] if isinstance(depth, tuple) else depth)
+    hit = filled_tree(state.num_steps, max_tree_depth(kernel)) if isinstance(kernel, NUTS) else None
     return diagnostics(state.diverging, hit, state.energy)
 
 
@@ -36,7 +36,7 @@ def _unwrapped(distribution: Any) -> tuple[Any, Any]:
         return distribution, True
     inner, shown = _unwrapped(distribution.base_dist)
     if isinstance(distribution, MaskedDistribution):
-        return inner, shown & distribution._mask  # noqa: SLF001 (NumPyro has no public name for it)
+        return inner, shown & mask_of(distribution)
     if isinstance(distribution, Independent):
         axes = tuple(range(-distribution.reinterpreted_batch_ndims, 0))
         return inner, jnp.broadcast_to(shown, distribution.base_dist.batch_shape).any(axes)
@@ -45,6 +45,7 @@ def _unwrapped(distribution: Any) -> tuple[Any, Any]:
 
 def _scattered(model: Any, key: Any) -> Any:
     """The model at a point that depends on the key. NumPy scatters it, since JAX's generator is slow to compile."""
+    import jax
     from numpyro import handlers
     from numpyro.distributions import biject_to
 
@@ -57,11 +58,12 @@ def _scattered(model: Any, key: Any) -> Any:
         shape = transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape") or ()))
         return transform(rng.uniform(-1, 1, shape) + 0.1 * key[1])
 
-    return handlers.seed(handlers.substitute(model, substitute_fn=value_of), key)
+    seed = jax.random.wrap_key_data(key, impl="threefry2x32")  # the default kind of key may have another shape
+    return handlers.seed(handlers.substitute(model, substitute_fn=value_of), seed)
 
 
-def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Site], list[str]]:
-    """The sites that could hold observations, and the names of the latent ones.
+def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Site], dict[str, Any]]:
+    """The sites that could hold observations, and a value of each latent one.
 
     The model runs at two points. Under `vmap`, only what depends on the point is a tracer.
     """
@@ -94,16 +96,26 @@ def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[d
                 }
                 if isinstance(site["value"], jax.core.Tracer) and not isinstance(inner, Unit):
                     observed[name], event_axes[name] = site["value"], axes
+                elif not isinstance(inner, Unit):
+                    found[name]["values"] = np.array(site["value"])
         return observed, latents
 
-    keys = np.array([[0, 0], [0, 1]], np.uint32)
-    try:
-        observed, latents = jax.tree.map(np.asarray, jax.vmap(values_at)(keys))
-    except NotImplementedError:  # the model calls code outside JAX, which cannot be mapped
-        observed, latents = values_at(keys[0])
+    def at_two_points() -> tuple[dict[str, Any], dict[str, Any]]:
+        keys = np.array([[0, 0], [0, 1]], np.uint32)
+        try:
+            return jax.tree.map(np.asarray, jax.vmap(values_at)(keys))
+        except NotImplementedError:  # the model calls code outside JAX, which cannot be mapped
+            return {}, {name: np.asarray(value)[np.newaxis] for name, value in values_at(keys[0])[1].items()}
+
+    at_two_points()
+    first = {name: fields["values"] for name, fields in found.items() if "values" in fields}
+    observed, latents = at_two_points()
+    for name, values in first.items():
+        check_repeats(name, values, found[name]["values"])
     for name, values in observed.items():
         found[name]["imputed"] = imputed_entries(values, list(latents.values()), event_axes[name])
-    return {name: Site(**fields) for name, fields in found.items()}, list(latents)
+    example = {name: np.asarray(values[0]) for name, values in latents.items()}
+    return {name: Site(**fields) for name, fields in found.items()}, example
 
 
 class Pointwise:
@@ -111,14 +123,14 @@ class Pointwise:
 
     def __init__(self, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any], log_lik: Any) -> None:
         self._model, self.args, self.kwargs = model, args, kwargs
-        sites, self._latent_names = _sites(model, args, kwargs)
-        self.kept, self.remarks = observations(sites, log_lik, "NumPyro")
+        self.sites, self.example = _sites(model, args, kwargs)
+        self.kept, self.remarks = observations(self.sites, log_lik, "NumPyro")
 
     def __call__(self, latents: dict[str, Any]) -> Any:
         import jax.numpy as jnp
         from numpyro import handlers
 
-        if missing := [name for name in self._latent_names if name not in latents]:
+        if missing := [name for name in self.example if name not in latents]:
             raise InputError(
                 f"the kernel does not sample {missing[0]}, so the log-likelihood is not known; sum that site out of "
                 "the model, as with MixtureSameFamily, or sample it with DiscreteHMCGibbs"
@@ -128,6 +140,8 @@ class Pointwise:
         for name, kept in self.kept.items():
             site = trace[name]
             values = jnp.ravel(site["fn"].log_prob(site["value"]) if site["type"] == "sample" else site["value"])
+            if len(values) != (size := self.sites[name].shown.size):
+                raise InputError(f"the sampled values give the site {name} {len(values)} terms, but it has {size}")
             terms.append(values if len(kept) == len(values) else values[kept])
         return jnp.concatenate(terms)
 
@@ -135,20 +149,39 @@ class Pointwise:
 class _NumPyro(SegmentedSampler):
     state_format = "numpyro"
 
-    def __init__(self, kernel: Any, log_lik: Pointwise, held_out: Pointwise | None, warmup: int, segment: int) -> None:
+    def __init__(self, kernel: Any, call: ModelCall, warmup: int, segment: int) -> None:
         super().__init__(segment, checks.whole_number(warmup, "warmup", 0), "numpyro")
-        self._kernel, self._log_lik, self._held_out = kernel, log_lik, held_out
-        self.remarks = tuple(log_lik.remarks)
+        self._kernel, self._call = kernel, call
+        self.refresh()
 
-    def build(self) -> Kernel:
+    def refresh(self) -> None:
+        super().refresh()
+        with self.tracing():
+            self._log_lik, self._held_out, self.remarks = self._call.scorers(Pointwise)
+
+    def _densities(self, latents: dict[str, Any]) -> dict[str, Any]:
         from numpyro.infer.util import compute_log_probs
 
-        kernel, args, kwargs = self._kernel, self._log_lik.args, self._log_lik.kwargs
+        sites = compute_log_probs(self._call.model, self._call.args, self._call.kwargs, latents)[0]
+        found = {"log_lik": self._log_lik(latents), **{f"site {name}": total for name, total in sites.items()}}
+        return found if self._held_out is None else {**found, "held_out": self._held_out(latents)}
+
+    def probe_point(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return self._log_lik.example
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        return self.on_arrays(self._densities)
+
+    def build(self) -> Kernel:
+        kernel, args, kwargs = self._kernel, self._call.args, self._call.kwargs
+
+        def parameters(position: Any) -> dict[str, Any]:
+            return dict(kernel.postprocess_fn(args, kwargs)(position))
 
         def step(state: Any) -> Any:
             state = kernel.sample(state, args, kwargs)
             position = getattr(state, kernel.sample_field)
-            params = dict(kernel.postprocess_fn(args, kwargs)(position))
+            params = parameters(position)
             latents = {name: params[name] for name in position}
             held_out = None if self._held_out is None else self._held_out(latents)
             params = {name: values for name, values in params.items() if name not in self._log_lik.kept}
@@ -157,17 +190,15 @@ class _NumPyro(SegmentedSampler):
             return state, (self._log_lik(latents), params | _diagnostics(kernel, state), held_out)
 
         def densities(position: Any) -> dict[str, Any]:
-            params = kernel.postprocess_fn(args, kwargs)(position)
-            latents = {name: params[name] for name in position}
-            sites = compute_log_probs(kernel.model, args, kwargs, latents)[0]
-            found = {"log_lik": self._log_lik(latents), **{f"site {name}": total for name, total in sites.items()}}
-            return found if self._held_out is None else {**found, "held_out": self._held_out(latents)}
+            params = parameters(position)
+            return self._densities({name: params[name] for name in position})
 
         return Kernel(
             lambda rng: kernel.init(jax_key(rng), self.warmup, None, args, kwargs),
             step,
             lambda state: getattr(state, kernel.sample_field),
             densities,
+            parameters=parameters,
         )
 
 
@@ -175,7 +206,7 @@ def numpyro_sampler(
     kernel: Any,
     *args: Any,
     warmup: int = 1000,
-    held_out: tuple[Any, ...] | None = None,
+    held_out: tuple[Any, ...] | Mapping[str, Any] | None = None,
     log_lik: str | Sequence[str] | None = None,
     segment: int = 50,
     **kwargs: Any,
@@ -188,8 +219,8 @@ def numpyro_sampler(
     *args, **kwargs
         The model's arguments.
     warmup : int
-    held_out : tuple, optional
-        The model's positional arguments for held-out data.
+    held_out : tuple or dict, optional
+        The model's positional arguments for held-out data, or by name those that differ from the training data's.
     log_lik : str or list of str, optional
         The observed sites, factors and deterministic sites whose terms are the (observation,) log-likelihood. If the
         model has an argument of this name, the value goes to the model instead.
@@ -205,8 +236,6 @@ def numpyro_sampler(
     kernel = kernel if hasattr(kernel, "postprocess_fn") else infer.NUTS(kernel)
     if getattr(kernel, "model", None) is None:
         raise InputError("the kernel needs a NumPyro model, not only a potential function, to give a log-likelihood")
-    kwargs, log_lik = split_log_lik(kernel.model, kwargs, log_lik)
-    pointwise = Pointwise(kernel.model, args, kwargs, log_lik)
-    warned(pointwise.remarks)
-    of_held_out = None if held_out is None else Pointwise(kernel.model, held_out, kwargs, log_lik)
-    return _NumPyro(kernel, pointwise, of_held_out, warmup, segment)
+    sampler = _NumPyro(kernel, ModelCall.of(kernel.model, args, kwargs, held_out, log_lik), warmup, segment)
+    warned(sampler.remarks)
+    return sampler

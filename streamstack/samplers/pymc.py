@@ -17,6 +17,7 @@ from streamstack_storage.store import Store
 
 from ..chains.chain import LOG_DENSITY
 from ..errors import InputError, require
+from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..runs.reruns import KnowsItsModel
 from ..stats import checks
@@ -89,9 +90,10 @@ def _reusing_gradient(model: Any, compiled: "_Compiled") -> Iterator[None]:
 
 
 class _Compiled:
-    def __init__(self, draw: DrawFunction, step: Any) -> None:
-        """`step` is None where NUTS samples all variables."""
-        self.draw, self.step, self.gradient = draw, step, None
+    def __init__(self, draw: DrawFunction) -> None:
+        self.draw = draw
+        # The first chain makes one of these: the gradient where NUTS samples all variables, and otherwise the step.
+        self.step = self.gradient = None
         # A compiled function keeps its inputs and outputs in itself, so it serves one chain at a time.
         self.in_use = threading.Lock()
         # Chains that warmed up side by side would all give their first draws late.
@@ -132,7 +134,7 @@ class _Chain(RunningChain):
         self._turn.close()
 
 
-class _Sampler(Adapter, KnowsItsModel):
+class _Sampler(Adapter, KnowsItsModel, Probed):
     # As under `pm.sample`. Importing PyMC anew can take longer than a warm-up.
     runs_in_forks = True
     state_format = "pymc"
@@ -153,12 +155,23 @@ class _Sampler(Adapter, KnowsItsModel):
     def check_store(self, store: Store) -> str | None:
         return check_model(store, self._model, self._likelihood, "chain", restarts=True)
 
+    def refresh(self) -> None:
+        self._token = uuid.uuid4().hex
+
+    def probe_point(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The initial point is moved, since no covariate counts where its coefficient is 0."""
+        with _COMPILING:
+            point = self._model.initial_point(0)
+        moves = {name: rng.uniform(-0.1, 0.1, one.shape) * (one.dtype.kind == "f") for name, one in point.items()}
+        return {name: np.asarray(one + moves[name], one.dtype) for name, one in point.items()}
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        with _COMPILING, self._model:
+            return self._compiled().densities
+
     def _compiled(self) -> _Compiled:
         if self._token not in _COMPILED:
-            step = None
-            if self._step or self._model.discrete_value_vars:
-                step = _completed(self._step() if self._step else [], self._model, self._options)
-            _COMPILED[self._token] = _Compiled(DrawFunction(self._model, self._likelihood), step)
+            _COMPILED[self._token] = _Compiled(DrawFunction(self._model, self._likelihood))
             if len(_COMPILED) > _MODELS_KEPT:
                 del _COMPILED[next(iter(_COMPILED))]
         return _COMPILED[self._token]
@@ -166,7 +179,8 @@ class _Sampler(Adapter, KnowsItsModel):
     def _start(self, compiled: _Compiled, start: Any, seed: int) -> tuple[Any, Any]:
         """A chain's first point, and its own step method."""
         pm = require("pymc", "pymc")
-        if compiled.step:
+        if self._step or self._model.discrete_value_vars:
+            compiled.step = compiled.step or _completed(self._step() if self._step else [], self._model, self._options)
             first_point = pm.initial_point.make_initial_point_fn(model=self._model, overrides=start, jitter_rvs=set())
             return first_point(seed), _copy_of(compiled.step)
         quiet = {"quiet": True} if "quiet" in inspect.signature(pm.init_nuts).parameters else {}
@@ -203,11 +217,9 @@ class _Sampler(Adapter, KnowsItsModel):
         return {"tune": self._tune, **simple_options(self._options)}
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
-        with _COMPILING, self._model:
-            compiled = self._compiled()
         if odd := sorted({variable.name for variable in self._model.value_vars} ^ state["point"].keys()):
             raise InputError(f"only one of the two has the variable {odd[0]}")
-        return compiled.densities(state["point"])
+        return self.density_function()(state["point"])
 
 
 def pymc_sampler(

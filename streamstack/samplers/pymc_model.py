@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
-from .adapter import chosen_names, single_number_remarks
+from .adapter import chosen_names, scale_remark, single_number_remarks
 from .hamiltonian import diagnostics
 
 
@@ -27,6 +27,13 @@ class Likelihood:
 
     @classmethod
     def of(cls, model: Any, log_lik: Any) -> "Likelihood":
+        chosen = cls._chosen(model, log_lik)
+        _refuse_minibatches(model, chosen.names)
+        scaled = [name for name in chosen.names if _is_scaled(model, model[name])]
+        return cls(chosen.names, chosen.remarks + tuple(scale_remark(f"variable {name}") for name in scaled))
+
+    @classmethod
+    def _chosen(cls, model: Any, log_lik: Any) -> "Likelihood":
         observed, potentials, deterministics = (
             [variable.name for variable in group]
             for group in (model.observed_RVs, model.potentials, model.deterministics)
@@ -48,6 +55,34 @@ class Likelihood:
             f"log_lik={observed!r}, which ends this warning."
         )
         return cls(observed, (left_out,) if potentials else ())
+
+
+def _refuse_minibatches(model: Any, names: list[str]) -> None:
+    from pymc.data import MinibatchOp
+    from pytensor import graph
+
+    for name in names:
+        term = model[name]
+        inputs = graph.ancestors([term, model.rvs_to_values.get(term, term)], blockers=model.free_RVs)
+        if any(one.owner and isinstance(one.owner.op, MinibatchOp) for one in inputs):
+            raise InputError(
+                f"{name} takes a Minibatch, so draws would be scored on different observations; give the model all "
+                "its data, without pm.Minibatch and total_size"
+            )
+
+
+def _scale(model: Any, variable: Any) -> Any:
+    """The factor by which `total_size` multiplies its log density, or None."""
+    from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
+
+    if variable not in model.observed_RVs or not isinstance(variable.owner.op, MinibatchRandomVariable):
+        return None
+    return get_scaling(variable.owner.inputs[1:], model.rvs_to_values[variable].shape)
+
+
+def _is_scaled(model: Any, variable: Any) -> bool:
+    scale = _scale(model, variable)
+    return scale is not None and scale.eval(mode="FAST_COMPILE") != 1
 
 
 def _without_transforms(model: Any) -> Any:
@@ -72,6 +107,9 @@ class DrawFunction:
         densities = [name for name in likelihood.names if name not in values]
         terms = model.logp(vars=[model[name] for name in densities], sum=False) if densities else []
         by_name = dict(zip(densities, terms, strict=True))
+        for name in densities:
+            if (scale := _scale(model, model[name])) is not None:
+                by_name[name] = by_name[name] / scale
         pointwise = [by_name[name] if name in by_name else values.pop(name) for name in likelihood.names]
         self._names = [*values, "lp__"]
         self._inputs = [variable.name for variable in model.value_vars]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runs.protocol import State, UnfitState
 from .objects import refilled, taken_apart
+from .private_names import forget_pymc_acceptance_rates
 
 
 def _methods(step: Any) -> Iterator[Any]:
@@ -38,8 +39,7 @@ def _own_generator(method: Any) -> np.random.BitGenerator | None:
 def step_state(step: Any) -> list[State]:
     states = []
     for method in _methods(step):
-        # It grows with every draw, and serves only a warning of `pm.sample`.
-        getattr(getattr(method, "step_adapt", None), "_tuned_stats", []).clear()
+        forget_pymc_acceptance_rates(method)
         own = _own_generator(method)
         tuning = taken_apart(method.sampling_state, _changing_fields)
         states.append({"variables": _identity(method), "tuning": tuning, "rng": own and own.state})

@@ -2,25 +2,22 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
 from .adapter import Adapter, StepCounter, warned
 from .hamiltonian import diagnostics, filled_tree
+from .held_out import ModelCall
 from .objects import refilled, taken_apart
-from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
+from .private_names import PYRO_KERNEL_STATE, is_pyro_deterministic, mask_of, max_tree_depth, pyro_potential_energy
+from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
 from .torch_state import RandomState, as_numpy, chain_state
-
-# What changes in a kernel as it runs. Pyro has no public names for these.
-_KERNEL_STATE = (
-    *("_t", "_accept_cnt", "_mean_accept_prob", "_adapter"),
-    *("_z_last", "_potential_energy_last", "_z_grads_last"),
-)
 
 
 def _unwrapped(distribution: Any) -> tuple[Any, Any]:
@@ -32,7 +29,7 @@ def _unwrapped(distribution: Any) -> tuple[Any, Any]:
         return distribution, np.True_
     inner, shown = _unwrapped(distribution.base_dist)
     if isinstance(distribution, MaskedDistribution):
-        return inner, shown & _as_mask(distribution._mask)  # noqa: SLF001 (Pyro has no public name for it)
+        return inner, shown & _as_mask(mask_of(distribution))
     if isinstance(distribution, Independent):
         axes = tuple(range(-distribution.reinterpreted_batch_ndims, 0))
         return inner, np.broadcast_to(shown, distribution.base_dist.batch_shape).any(axes)
@@ -43,17 +40,13 @@ def _as_mask(mask: Any) -> Any:
     return np.bool_(mask is not False) if mask is None or isinstance(mask, bool) else as_numpy(mask).astype(bool)
 
 
-def _is_deterministic(site: dict[str, Any]) -> bool:
-    return bool(site["infer"].get("_deterministic"))
-
-
 def _scale(site: dict[str, Any]) -> Any:
     return as_numpy(site["scale"]) if hasattr(site["scale"], "detach") else site["scale"]
 
 
 def _terms(site: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """A site's terms, with 0 for those that are masked, and which are not."""
-    if _is_deterministic(site):
+    if is_pyro_deterministic(site):
         return as_numpy(site["value"]), np.ones(site["value"].shape, bool)
     terms, shown = np.broadcast_arrays(
         as_numpy(site["fn"].log_prob(site["value"])), _unwrapped(site["fn"])[1] & _as_mask(site["mask"])
@@ -73,8 +66,12 @@ def _sample_sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     return {name: site for name, site in poutine.util.prune_subsample_sites(trace).nodes.items() if "fn" in site}
 
 
-def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Site]:
-    """The sites that could hold observations. The model runs at two random points, to see what depends on them."""
+def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Site], dict[str, Any]]:
+    """The sites that could hold observations, and a value of each latent one.
+
+    The model runs at two random points, to see what depends on them.
+    """
+    from pyro import poutine
     from pyro.distributions import Unit
     from pyro.infer.autoguide.initialization import InitMessenger, init_to_uniform
 
@@ -88,22 +85,26 @@ def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[st
 
     with RandomState(0).in_use():
         traces = [_sample_sites(InitMessenger(start)(model), args, kwargs) for _ in range(2)]
+        example = {name: site["value"] for name, site in traces[0].items() if not site["is_observed"]}
+        again = _sample_sites(poutine.condition(model, example), args, kwargs)
     values = {name: np.array([as_numpy(trace[name]["value"]) for trace in traces]) for name in traces[0]}
-    latents = [values[name] for name, site in traces[0].items() if not site["is_observed"]]
+    latents = [values[name] for name in example]
     sites = {}
     for name, site in traces[0].items():
         if not site["is_observed"]:
             continue
         shown, other = (_terms(trace[name])[1] for trace in traces)
-        if _is_deterministic(site):
+        if is_pyro_deterministic(site):
             sites[name] = Site("deterministic", shown)
             continue
         varies, scaled = not np.array_equal(shown, other), bool(np.any(_scale(site) != 1))
         sites[name] = Site("factor", shown | varies, scaled=scaled, mask_varies=varies)
         if not isinstance(_unwrapped(site["fn"])[0], Unit):
+            check_repeats(name, values[name][0], as_numpy(again[name]["value"]))
             imputed = imputed_entries(values[name], latents, len(site["fn"].event_shape))
-            sites[name] = dataclasses.replace(sites[name], kind="observed", imputed=imputed)
-    return sites
+            fixed = values[name][0] if np.array_equal(*values[name], equal_nan=True) else None
+            sites[name] = dataclasses.replace(sites[name], kind="observed", imputed=imputed, values=fixed)
+    return sites, example
 
 
 class _Pointwise:
@@ -111,15 +112,15 @@ class _Pointwise:
 
     def __init__(self, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any], log_lik: Any) -> None:
         self._model, self.args, self.kwargs = model, args, kwargs
-        self._sites = _sites(model, args, kwargs)
-        self.kept, self.remarks = observations(self._sites, log_lik, "Pyro")
+        self.sites, self.example = _sites(model, args, kwargs)
+        self.kept, self.remarks = observations(self.sites, log_lik, "Pyro")
 
     def site_densities(self, latents: dict[str, Any]) -> dict[str, np.ndarray]:
         """Each site's total, with its scale."""
         from pyro import poutine
 
         sites = _sample_sites(poutine.condition(self._model, latents), self.args, self.kwargs)
-        counted = {name: site for name, site in sites.items() if not _is_deterministic(site)}
+        counted = {name: site for name, site in sites.items() if not is_pyro_deterministic(site)}
         return {f"site {name}": np.sum(_terms(site)[0] * _scale(site)) for name, site in counted.items()}
 
     def __call__(self, latents: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -129,13 +130,13 @@ class _Pointwise:
         trace, parts = _sample_sites(poutine.condition(self._model, latents), self.args, self.kwargs), []
         for name, kept in self.kept.items():
             terms, shown = _terms(trace[name])
-            if not self._sites[name].mask_varies and not np.array_equal(shown, self._sites[name].shown):
+            if not self.sites[name].mask_varies and not np.array_equal(shown, self.sites[name].shown):
                 raise InputError(
                     f"the mask of {name} depends on the parameters; put each observation's log-likelihood in a "
                     "deterministic site, and name that site with log_lik="
                 )
             parts.append(terms.ravel()[kept])
-        stored = [name for name, site in trace.items() if _is_deterministic(site) and name not in self.kept]
+        stored = [name for name, site in trace.items() if is_pyro_deterministic(site) and name not in self.kept]
         return np.concatenate(parts), {name: as_numpy(trace[name]["value"]) for name in stored}
 
 
@@ -154,7 +155,7 @@ def _state_attributes(value: Any) -> Sequence[str] | None:
     from pyro.infer import HMC
 
     if isinstance(value, HMC):
-        return _KERNEL_STATE
+        return PYRO_KERNEL_STATE
     if isinstance(value, tuple) or not any(kind.__module__.startswith("pyro.") for kind in type(value).__mro__):
         return None
     return [name for name, attribute in vars(value).items() if not callable(attribute)]  # a part of the adaptation
@@ -177,6 +178,8 @@ class _Chain(RunningChain):
         return {name: self._kernel.transforms[name].inv(value.detach()) for name, value in self._position.items()}
 
     def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
+        from pyro.infer import NUTS
+
         kernel, sampler, self._potential.calls = self._kernel, self._sampler, 0
         with self._random.in_use():
             self._position = kernel.sample(self._position)
@@ -187,9 +190,8 @@ class _Chain(RunningChain):
             held_out = None if sampler.held_out is None else sampler.held_out(latents)[0]
         before, self._divergences = self._divergences, len(kernel.diagnostics()["divergences"])
         params = {name: as_numpy(value) for name, value in latents.items()} | deterministics
-        params["lp__"] = -as_numpy(kernel._potential_energy_last)  # noqa: SLF001 (it has no public name)
-        depth = getattr(kernel, "_max_tree_depth", None)
-        hit = None if depth is None else filled_tree(self._potential.calls, depth)
+        params["lp__"] = -as_numpy(pyro_potential_energy(kernel))
+        hit = filled_tree(self._potential.calls, max_tree_depth(kernel)) if isinstance(kernel, NUTS) else None
         return log_lik, params | diagnostics(self._divergences > before, hit, None), held_out
 
     def state(self) -> State:
@@ -205,14 +207,25 @@ class _Chain(RunningChain):
         return self._sampler.densities_at(self._latents())
 
 
-class _Sampler(Adapter):
+class _Sampler(Adapter, Probed):
     state_format = "pyro"
 
-    def __init__(self, kernel: Any, log_lik: _Pointwise, held_out: _Pointwise | None, warmup: int) -> None:
-        self.kernel, self.log_lik, self.held_out, self.warmup = kernel, log_lik, held_out, warmup
-        self.remarks = tuple(log_lik.remarks)
+    def __init__(self, kernel: Any, call: ModelCall, warmup: int) -> None:
+        self.kernel, self._call, self.warmup = kernel, call, warmup
+        self.refresh()
+
+    def refresh(self) -> None:
+        with RandomState(0).in_use():
+            self.log_lik, self.held_out, self.remarks = self._call.scorers(_Pointwise)
+
+    def probe_point(self, rng: np.random.Generator) -> dict[str, Any]:
+        return self.log_lik.example
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        return self.densities_at
 
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
+        self.refresh()
         return _Chain(self, rng, state, report)
 
     def settings(self) -> dict[str, Any]:
@@ -231,7 +244,7 @@ def pyro_sampler(
     kernel: Any,
     *args: Any,
     warmup: int = 1000,
-    held_out: tuple[Any, ...] | None = None,
+    held_out: tuple[Any, ...] | Mapping[str, Any] | None = None,
     log_lik: str | Sequence[str] | None = None,
     **kwargs: Any,
 ) -> _Sampler:
@@ -244,8 +257,8 @@ def pyro_sampler(
         The model's arguments.
     warmup : int
         Steps in which the kernel tunes itself.
-    held_out : tuple, optional
-        The model's positional arguments for held-out data.
+    held_out : tuple or dict, optional
+        The model's positional arguments for held-out data, or by name those that differ from the training data's.
     log_lik : str or list of str, optional
         The observed sites, factors and deterministic sites whose terms are the (observation,) log-likelihood. If the
         model has an argument of this name, the value goes to the model instead.
@@ -262,8 +275,7 @@ def pyro_sampler(
         raise InputError(f"pass a Pyro model, or its HMC or NUTS kernel, not {type(kernel).__name__}")
     if kernel.model is None:
         raise InputError("the kernel needs a Pyro model, not only a potential function, to give a log-likelihood")
-    kwargs, log_lik = split_log_lik(kernel.model, kwargs, log_lik)
-    pointwise = _Pointwise(kernel.model, args, kwargs, log_lik)
-    warned(pointwise.remarks)
-    of_held_out = None if held_out is None else _Pointwise(kernel.model, held_out, kwargs, log_lik)
-    return _Sampler(kernel, pointwise, of_held_out, checks.whole_number(warmup, "warmup", 0))
+    call = ModelCall.of(kernel.model, args, kwargs, held_out, log_lik)
+    sampler = _Sampler(kernel, call, checks.whole_number(warmup, "warmup", 0))
+    warned(sampler.remarks)
+    return sampler

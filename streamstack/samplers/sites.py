@@ -1,6 +1,5 @@
 """Which entries of a NumPyro or Pyro model's sites are its observations."""
 
-import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .adapter import chosen_names, single_number_remarks
+from .adapter import chosen_names, scale_remark, single_number_remarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +21,26 @@ class Site:
     scaled: bool = False
     # Its mask depends on the parameters, so no entry can be left out for good.
     mask_varies: bool = False
+    # What it observes, unless that depends on the parameters.
+    values: np.ndarray | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "values": None}  # the model's arguments hold them already
+
+
+def same_values(one: np.ndarray | None, other: np.ndarray | None, tolerance: float = 0) -> bool:
+    if one is None or other is None or one.shape != other.shape or not {one.dtype.kind, other.dtype.kind} <= {*"biuf"}:
+        return False
+    return np.allclose(one, other, tolerance, 0, equal_nan=True)
+
+
+def check_repeats(name: str, values: np.ndarray, again: np.ndarray) -> None:
+    """Of what a site observes in two runs of the model at one point."""
+    if not np.array_equal(values, again, equal_nan=True):
+        raise InputError(
+            f"the site {name} observes other values each time that the model runs, so draws would be scored on "
+            "different observations; give it all the data in a fixed order, with no minibatch or shuffle"
+        )
 
 
 def imputed_entries(values: np.ndarray, latents: list[np.ndarray], event_axes: int) -> np.ndarray:
@@ -72,11 +91,7 @@ def _remarks_on(name: str, site: Site) -> Iterator[str]:
     if count := np.sum(site.shown & site.imputed):
         yield f"{count} of the {site.shown.size} entries of {name} are imputed, and do not count as observations."
     if site.scaled:
-        yield (
-            f"The model scales the site {name}, but its log-likelihood is stored unscaled. If the scales count "
-            "repeated observations, pass them as observation_weights=. Otherwise the leave-one-out scores are not "
-            "exact, so prefer held-out data."
-        )
+        yield scale_remark(f"site {name}")
     if site.mask_varies:
         yield (
             f"The mask of {name} depends on the parameters, so its masked entries count as observations with a "
@@ -90,10 +105,3 @@ def subsampling_error(plate: str) -> InputError:
         f"the plate {plate} takes a subsample, so draws would be scored on different observations; "
         "remove its subsample_size"
     )
-
-
-def split_log_lik(model: Any, kwargs: dict[str, Any], log_lik: Any) -> tuple[dict[str, Any], Any]:
-    """The model's keyword arguments, and our option. A model with an argument of the option's name keeps it."""
-    if log_lik is not None and "log_lik" in inspect.signature(model).parameters:
-        return {**kwargs, "log_lik": log_lik}, None
-    return kwargs, log_lik

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,21 @@ from ..runs.generators import takes_state
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
 from .adapter import Adapter, StepCounter
-from .torch_batches import check_loader, first_terms
+from .torch_batches import check_loader, first_terms, read
 from .torch_loop import Loop, load_values, module_values
+from .torch_order import Reading
 from .torch_weights import stored_weights
 
 # A checkpoint between two draws is scored on no more than these, since a whole pass may take long.
 _OBSERVATIONS_BETWEEN_DRAWS = 1000
+_LOADERS = {"log_lik": "loader", "held_out": "held_out loader"}
 
 
 class _Chain(RunningChain):
     def __init__(self, sampler: "_Sampler", rng: np.random.Generator, saved: State | None, report: Report) -> None:
         self._sampler, self._counter = sampler, StepCounter(sampler.warmup, saved, report)
+        # Before the loop can shuffle anything, so that all chains are held to one order.
+        self._readings = {name: read(loader) for name, loader in sampler.loaders().items()}
         self._loop = Loop(sampler.train, sampler.state_is_users, rng, saved)
         self._pieces: list[dict[str, np.ndarray]] = saved["pieces"] if saved else []
         # What the loop last yielded, and its densities if it was a draw.
@@ -37,7 +41,7 @@ class _Chain(RunningChain):
             return None
         if not self._counter.count(sampler.thin):
             return None
-        self._densities = found = sampler.densities_of(module, is_draw=True)
+        self._densities = found = sampler.densities_of(module, True, self._readings)
         norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
         if sampler.weights_every and not self._pieces:
             self._pieces = stored_weights(module, sampler.weights_every)
@@ -68,6 +72,20 @@ class _Sampler(Adapter):
     def __post_init__(self) -> None:
         if takes_state(self.train, 0):
             self.state_format, self.state_is_users = "torch", True
+        self._first_orders = [list(one) if isinstance(one, list) else None for one in (self.loader, self.held_out)]
+
+    def definition(self) -> Any:
+        fields = replace(self)
+        del fields._first_orders  # noqa: SLF001 - it would set the fingerprint apart from those in earlier stores
+        return fields
+
+    def loaders(self) -> dict[str, Any]:
+        """A list whose batches were only shuffled is read in the order that it was given in."""
+        found = {}
+        for name, now, first in zip(_LOADERS, (self.loader, self.held_out), self._first_orders, strict=True):
+            if now is not None:
+                found[name] = first if first and sorted(map(id, first)) == sorted(map(id, now)) else now
+        return found
 
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         return _Chain(self, rng, state, report)
@@ -75,10 +93,13 @@ class _Sampler(Adapter):
     def settings(self) -> dict[str, Any]:
         return {"warmup": self.warmup, "thin": self.thin, "weights_every": self.weights_every}
 
-    def densities_of(self, module: Any, is_draw: bool) -> Densities:
-        most = math.inf if is_draw else _OBSERVATIONS_BETWEEN_DRAWS
-        loaders = {"log_lik": self.loader, "held_out": self.held_out}
-        return {name: first_terms(module, one, self.log_lik, most) for name, one in loaders.items() if one is not None}
+    def densities_of(self, module: Any, is_draw: bool, expected: dict[str, Reading] | None = None) -> Densities:
+        found, most = {}, math.inf if is_draw else _OBSERVATIONS_BETWEEN_DRAWS
+        for name, loader in self.loaders().items():
+            found[name] = first_terms(module, loader, self.log_lik, most, reading := Reading())
+            if expected:
+                reading.check_against(expected[name], _LOADERS[name])
+        return found
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
         """Only the loop can make a module, so this costs one of its steps."""

@@ -3,13 +3,21 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import numbers
+import warnings
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, require
+from .torch_order import Reading, order_error
 from .torch_state import RandomState, as_numpy
+
+# For each module that `torch_log_lik` has scored, its last few loaders and what they gave.
+_READINGS: weakref.WeakKeyDictionary[Any, list[tuple[Any, Reading]]] = weakref.WeakKeyDictionary()
+_LOADERS_KEPT = 4
 
 
 def _in_order(loader: Any) -> Any:
@@ -22,7 +30,9 @@ def _in_order(loader: Any) -> Any:
         return None
     batches = loader.batch_sampler
     if batches is not None and type(batches) is not data.BatchSampler:
-        return None
+        if not hasattr(batches, "set_epoch") or not (listed := [list(batch) for batch in batches]):
+            return None
+        return _of_rows(loader, _sorted_rows(itertools.chain(*listed)), int(np.median(list(map(len, listed)))))
     sampler = loader.sampler if batches is None else batches.sampler
     if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
         rows: Any = range(len(sampler.data_source))
@@ -31,10 +41,36 @@ def _in_order(loader: Any) -> Any:
     elif isinstance(sampler, data.SubsetRandomSampler):
         rows = sorted(map(int, sampler.indices))
     else:
-        return None
+        rows = _sorted_rows(sampler) if hasattr(sampler, "set_epoch") else None
+    return _of_rows(loader, rows, batches and batches.batch_size)
+
+
+def _sorted_rows(indices: Iterable[Any]) -> list[int] | None:
+    """Of a sampler that shuffles anew for each epoch. It may cover only a part of its data set."""
+    rows = [index.tolist() if hasattr(index, "tolist") else index for index in indices]
+    return sorted(set(rows)) if all(isinstance(row, numbers.Integral) for row in rows) else None
+
+
+def _of_rows(loader: Any, rows: Any, batch_size: int | None) -> Any:
+    from torch.utils import data
+
     passed_on = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
     options = {name: getattr(loader, name) for name in passed_on}
-    return data.DataLoader(loader.dataset, batches and batches.batch_size, sampler=rows, **options)
+    return None if rows is None else data.DataLoader(loader.dataset, batch_size, sampler=rows, **options)
+
+
+def _ordered(loader: Any) -> Any:
+    with RandomState(0).in_use():  # a sampler may take random numbers
+        return _in_order(loader)
+
+
+def read(loader: Any) -> Reading:
+    """What `first_terms` would now be given."""
+    reading, ordered = Reading(), _ordered(loader)
+    with RandomState(0).in_use():
+        for batch in loader if ordered is None else ordered:
+            reading.add(batch)
+    return reading
 
 
 def _moved(batch: Any, device: Any) -> Any:
@@ -88,6 +124,7 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
     module : torch.nn.Module
     loader : DataLoader, or a list of batches
         It may be the loader that you train with. Its data are read once each and in order, even if it shuffles them.
+        A list is read as it stands, and is refused if it was shuffled since the last call.
     log_lik : callable
         `log_lik(module, batch)` returns a (batch size,) tensor.
 
@@ -95,11 +132,26 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
     -------
     (observation,) array
     """
-    return first_terms(module, loader, log_lik, math.inf)
+    terms = first_terms(module, loader, log_lik, math.inf, reading := Reading())
+    earlier = _READINGS.setdefault(module, []) if isinstance(module, Hashable) else []
+    for other, before in earlier:
+        if other is loader:
+            reading.check_against(before, "loader")
+            return terms
+    if any(reading.reorders(before) for _, before in earlier):
+        warnings.warn(
+            "This loader gives the observations of an earlier one in another order. Draws can be stacked only if they "
+            "keep one order, so score them all with one loader that nothing shuffles.",
+            stacklevel=2,
+        )
+    earlier[:] = [*earlier, (loader, reading)][-_LOADERS_KEPT:]
+    return terms
 
 
-def first_terms(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any], Any], most: float) -> np.ndarray:
-    """`torch_log_lik` of at most so many observations."""
+def first_terms(
+    module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any], Any], most: float, reading: Reading
+) -> np.ndarray:
+    """`torch_log_lik` of at most so many observations. Their batches are added to `reading`."""
     torch = require("torch", "torch")
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"the module must be a torch.nn.Module, not {type(module).__name__}")
@@ -107,25 +159,23 @@ def first_terms(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any]
     first = next(itertools.chain(module.parameters(), module.buffers()), None)
     device = torch.device("cpu") if first is None else first.device
 
-    def terms(batches: Iterable[Any], wanted: float) -> list[np.ndarray]:
+    def terms(batches: Iterable[Any], wanted: float, reading: Reading) -> list[np.ndarray]:
         parts: list[np.ndarray] = []
         # With one seed, a data set that augments or shuffles itself gives the same observations for every draw.
         with RandomState(0, [device]).in_use(), torch.no_grad(), _evaluating(module):
             for batch in batches:
+                reading.add(batch)
                 parts.append(_terms(log_lik(module, _moved(batch, device))))
                 if (wanted := wanted - len(parts[-1])) <= 0:
                     break
         return parts
 
-    ordered = _in_order(loader)
-    found = terms(loader if ordered is None else ordered, most)
+    ordered = _ordered(loader)
+    found = terms(loader if ordered is None else ordered, most, reading)
     if not found:
         raise InputError("the loader gave no batch, so there is no observation to score")
     if ordered is None:
-        again = terms(loader, 1)
+        again = terms(loader, 1, Reading())
         if not again or again[0].shape != found[0].shape or not np.allclose(again[0], found[0], 1e-3, 1e-5, True):
-            raise InputError(
-                "the loader gives its observations in another order each time, so they cannot be followed from draw "
-                "to draw; pass one that does not shuffle, such as DataLoader(dataset, batch_size=256)"
-            )
+            raise order_error("loader")
     return np.concatenate(found)[: None if most == math.inf else int(most)]

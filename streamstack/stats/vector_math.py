@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 
@@ -92,7 +91,7 @@ def prefetch(_context: Any, _values: Any, _index: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         place = builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1:])
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         builder.call(function, [builder.bitcast(place, byte), word(0), word(3), word(1)])
 
     return types.none(_values, types.int64), generate

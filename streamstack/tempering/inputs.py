@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from ..samplers.jax_tracing import forget_changed_arrays
 from ..stats import checks
 from .model import Model, from_functions
 from .numpyro_model import from_numpyro
@@ -24,6 +25,7 @@ def chain_names(name: str, chains: int) -> list[str]:
 def model_of(densities: dict[str, Any], init: Any, log_lik: Any, model_args: Any, model_kwargs: Any) -> Model:
     """`densities` holds the target and then any base, by argument name. Arguments for a model mean NumPyro."""
     require_blackjax()
+    forget_changed_arrays([densities, log_lik, model_args, model_kwargs])
     target, *base = densities.values()
     if model_args is None and model_kwargs is None:
         if init is None or (base and base[0] is None):

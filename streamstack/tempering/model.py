@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..samplers.blackjax import named_leaves
-from ..samplers.jax_segments import TRACING
+from ..samplers.jax_tracing import TRACING, program_text
 
 BATCH = 128
 _MOST_COMPILED = 24
@@ -67,16 +67,17 @@ class Model:
         log_target, log_base = (jnp.where(value < jnp.inf, value, -jnp.inf) for value in values)
         return log_target, log_base
 
+    def log_lik_and_target(self, flat: Any) -> dict[str, Any]:
+        return {"log_lik": self.describe(self._position(flat))[1], "posterior": self.densities(flat)[0]}
+
     @cached_property
     def _fingerprint(self) -> str:
-        """The program that JAX traces, data included. The same function is another model once its data change."""
         import jax
 
         def everything(flat: Any) -> Any:
             return self.densities(flat), jax.jacrev(self.densities)(flat), self.describe(self._position(flat))
 
-        lowered = jax.jit(everything).lower(self.start)
-        text = lowered.as_text() + str(lowered.out_tree)
+        text = program_text(everything, self.start)
         return uuid.uuid4().hex if "callback" in text else hashlib.sha256(text.encode()).hexdigest()
 
     def compiled(self, build: Callable[["Model"], Callable[..., Any]], *arguments: Any) -> Any:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
-from ..samplers.jax_segments import TRACING
+from ..samplers.jax_tracing import TRACING
 from ..samplers.numpyro import Pointwise
+from ..samplers.private_names import mask_of
 from ..samplers.sites import subsampling_error
 from .model import Model, float_tree
 
@@ -19,7 +20,7 @@ def _is_latent(site: dict[str, Any]) -> bool:
 def _has_no_prior(distribution: Any) -> bool:
     from numpyro.distributions import ImproperUniform, MaskedDistribution
 
-    if isinstance(distribution, MaskedDistribution) and distribution._mask is False:  # noqa: SLF001 (no public name)
+    if isinstance(distribution, MaskedDistribution) and mask_of(distribution) is False:
         return True
     inner = getattr(distribution, "base_dist", None)
     return isinstance(distribution, ImproperUniform) or (inner is not None and _has_no_prior(inner))

@@ -10,8 +10,10 @@ from streamstack_storage.draws import Block
 
 from ..errors import InputError
 from ..runs.generators import continued, random_state
+from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..samplers.adapter import COMPILING, WARMING_UP, Adapter
+from ..samplers.jax_tracing import forget_changed_arrays, on_arrays
 from ..stats import checks
 from . import inputs, kernels
 from .adaptation import adapt
@@ -81,7 +83,7 @@ class _Chain(Chains, RunningChain):
         return _densities(self.model, self._last[0].position)
 
 
-class _Tempering(Adapter):
+class _Tempering(Adapter, Probed):
     state_format = "tempering"
 
     def __init__(self, model: Model, budget: Budget, search: Search) -> None:
@@ -96,7 +98,21 @@ class _Tempering(Adapter):
         import jax
 
         jax.config.update("jax_enable_x64", self._doubles)
+        self.refresh()
         return replace(self._model)
+
+    def refresh(self) -> None:
+        forget_changed_arrays(self._model)
+
+    def own_settings(self) -> dict[str, Any]:
+        return {"jax_enable_x64": self._doubles}
+
+    def probe_point(self, rng: np.random.Generator) -> np.ndarray:
+        start = self._model.start  # often 0, where no covariate counts
+        return (start + rng.uniform(-0.1, 0.1, start.shape)).astype(start.dtype)
+
+    def density_function(self) -> Callable[[Any], Densities]:
+        return on_arrays(self._model.log_lik_and_target, self._doubles)
 
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         report(COMPILING, None)

@@ -141,7 +141,7 @@ def test_numpyro_compiles_once_for_all_segments_and_chains():
     sent = cloudpickle.dumps(ss.numpyro_sampler(kernel, Y, warmup=30, segment=20, held_out=(Y[:5],)))
     first, second = (list(itertools.islice(chain(seed), 4)) for seed in (0, 1))
     assert [len(block.log_lik) for block in second] == [10, 20, 20, 20]
-    assert jax_segments._compiled(pickle.loads(sent)).segment._cache_size() == 1
+    assert jax_segments._COMPILED[pickle.loads(sent)._token, False].segment._cache_size() == 1
     assert 0 < np.concatenate([block.params["treedepth_hit__"] for block in first + second]).mean() < 1
     assert np.all(second[1].params["energy__"] >= -second[1].params["lp__"] - 1e-3)
     sigma = second[1].params["sigma"][:, None]
