@@ -28,7 +28,7 @@ from .processes import Child
 from .shipment import Shipment
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_DASK_SETTINGS = {
+_DASK_SETTINGS: dict[str, Any] = {
     # A compiled sampler may hold the GIL for minutes; that is no sign of death.
     "distributed.scheduler.worker-ttl": None,
     "distributed.admin.tick.limit": "1000h",

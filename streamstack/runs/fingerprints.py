@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import dis
 import hashlib
 import os
 import random
@@ -124,8 +125,16 @@ def value_digest(value: Any) -> str:
 
 
 def variables_read(sampler: Any) -> dict[tuple[str, tuple[str, ...]], Any]:
-    """The values that it reads from the user's modules and classes, by their module and their path in it."""
-    return _PartFinder(sampler).variables
+    """The values that it reads from the user's modules and classes, by their module and their path in it.
+
+    Those that its own code assigns are left out. They say what a process has done, as that it has loaded a library.
+    """
+    parts = _PartFinder(sampler)
+    return {
+        (module, path): value
+        for (module, path), value in parts.variables.items()
+        if ("STORE_ATTR" if path[:-1] else "STORE_GLOBAL", path[-1]) not in parts.assignments
+    }
 
 
 def arrays_held(sampler: Any) -> list[np.ndarray]:
@@ -224,8 +233,15 @@ class _PartFinder(_SamplerReader):
     def __init__(self, sampler: Any) -> None:
         super().__init__(types.SimpleNamespace(write=lambda _: None))
         self.arrays: dict[int, np.ndarray] = {}
+        self.assignments: set[tuple[str, str]] = set()
         with contextlib.suppress(Exception):
             self.dump(sampler)
+
+    def _parts_of(self, function: types.FunctionType) -> list[Any]:
+        for code in _nested(function.__code__) if _is_users(function.__module__) else ():
+            steps = dis.get_instructions(code)
+            self.assignments |= {(step.opname, step.argval) for step in steps if step.opname.startswith("STORE_")}
+        return super()._parts_of(function)
 
     def persistent_id(self, value: Any) -> object:
         if type(value) is np.ndarray and value.dtype != object:

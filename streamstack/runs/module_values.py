@@ -12,6 +12,8 @@ import types
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .fingerprints import value_digest, variables_read
 from .probes import OtherModelError
 
@@ -35,7 +37,7 @@ def capture(model: Any) -> list[Variable]:
     variables = []
     for (module, path), value in variables_read(model).items():
         is_defined_there = getattr(value, "__name__", None) == path[-1] if callable(value) else False
-        if module == "__main__" or is_defined_there or isinstance(value, types.ModuleType):
+        if module == "__main__" or is_defined_there or isinstance(value, types.ModuleType | np.memmap):
             continue
         with contextlib.suppress(Exception):  # a worker keeps its own lock, file or connection
             sent = cloudpickle.dumps(value)

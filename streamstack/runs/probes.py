@@ -16,8 +16,8 @@ from .protocol import Densities
 
 _POINTS_TRIED = 3
 # Relative moves of the point that are a few roundings of single precision. What they change, rounding may change too.
-_NUDGES = (1e-6, -1e-6, 5e-7)
-_NUDGE_MARGIN = 10
+_NUDGES = (1e-6, -1e-6, 5e-7, -5e-7)
+_NUDGE_MARGIN = 30
 # Besides that, a density may differ by this many nats, and by a share of itself that allows for other hardware.
 _NATS = 1e-3
 _SHARE_IN_SINGLE, _SHARE_IN_DOUBLE = 1e-3, 1e-7
@@ -54,6 +54,13 @@ class Probed(ABC):
         """From such a point to the model's densities there."""
 
 
+def off_zero(start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A probe's point from a starting point. A covariate does not count where its coefficient is 0."""
+    if start.dtype.kind != "f":
+        return start
+    return np.where(start == 0, rng.uniform(0.01, 0.1, start.shape), start).astype(start.dtype)
+
+
 def _nudged(point: Any, share: float) -> Any:
     if type(point) is dict:
         return {name: _nudged(part, share) for name, part in point.items()}
@@ -69,7 +76,7 @@ def _evaluated(function: Callable[[Any], Densities], point: Any) -> Densities:
     return {name: np.array(values) for name, values in function(point).items()}  # it may use its arrays again
 
 
-def _unequal(one: np.ndarray, other: np.ndarray, slack: Any) -> np.ndarray:
+def _unequal(one: np.ndarray, other: np.ndarray, slack: float) -> np.ndarray:
     share = _SHARE_IN_DOUBLE if one.dtype == other.dtype == np.float64 else _SHARE_IN_SINGLE
     return ~np.isclose(one, other, share, _NATS + slack, equal_nan=True)
 
@@ -86,7 +93,7 @@ class Probe:
     point: bytes
     densities: Densities
     # For each density that is not random, how far rounding may move its terms.
-    slack: dict[str, np.ndarray]
+    slack: dict[str, float]
 
     @classmethod
     def of(cls, sampler: Probed) -> "Probe | None":
@@ -105,13 +112,13 @@ class Probe:
             found = _evaluated(function, point)
             if np.isfinite(found.get("log_lik", np.nan)).all():
                 break
-        slack = {name: np.zeros(found[name].shape) for name in _repeatable(found, _evaluated(function, point))}
+        slack = dict.fromkeys(_repeatable(found, _evaluated(function, point)), 0.0)
         for share in _NUDGES:
             with contextlib.suppress(Exception):  # the point may have left its support
                 near = _evaluated(function, _nudged(point, share))
                 for name in slack:
                     moved = np.nan_to_num(abs(1.0 * near[name] - found[name]), nan=0, posinf=0)
-                    slack[name] = np.maximum(slack[name], _NUDGE_MARGIN * moved)
+                    slack[name] = max(slack[name], _NUDGE_MARGIN * float(np.max(moved, initial=0)))
         return cls(cloudpickle.dumps(point), found, slack)
 
     def remarks(self) -> tuple[str, ...]:
@@ -128,9 +135,9 @@ class Probe:
                 raise OtherModelError(
                     f"a worker on {socket.gethostname()} does not have the model of this process: at the same point, "
                     f"the {_NOUNS.get(name, name)} {difference}. The model depends on something that is not sent to "
-                    "workers, such as a file, an environment variable or a library's setting, or on code that was "
-                    "edited after it was imported. Read or set such a thing before you make the sampler, and give "
-                    "the model its value; after an edit, restart Python."
+                    "workers, such as a file, an environment variable or a global random generator, or on code that "
+                    "was edited after it was imported. Read or draw such a thing once, before you make the sampler, "
+                    "and give the model its value; after an edit, restart Python."
                 )
 
     def _difference(self, name: str, there: np.ndarray | None) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from ..runs.probes import off_zero
 from ..runs.protocol import Densities
 from ..stats import checks
 from .adapter import simple_options
@@ -77,7 +78,7 @@ class _BlackJax(SegmentedSampler):
         import jax
 
         with self.tracing():
-            return jax.tree.map(lambda values: np.asarray(values, float), self._functions[2](rng))
+            return jax.tree.map(lambda values: off_zero(np.asarray(values, float), rng), self._functions[2](rng))
 
     def density_function(self) -> Callable[[Any], Densities]:
         return self.on_arrays(self._densities)

@@ -34,7 +34,9 @@ def _arrays_in(value: Any) -> Iterator[np.ndarray]:
             yield from _arrays_in(part)
     elif hasattr(value, "columns"):  # a data frame
         yield from (np.asarray(value[column]) for column in value.columns)
-    elif isinstance(value, list | tuple) or (hasattr(value, "__array__") and "key" not in str(value.dtype)):
+    elif isinstance(value, list | tuple) or (
+        hasattr(value, "__array__") and "key" not in str(getattr(value, "dtype", ""))
+    ):
         yield np.asarray(value)
 
 

@@ -17,7 +17,7 @@ from streamstack_storage.store import Store
 
 from ..chains.chain import LOG_DENSITY
 from ..errors import InputError, require
-from ..runs.probes import Probed
+from ..runs.probes import Probed, off_zero
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..runs.reruns import KnowsItsModel
 from ..stats import checks
@@ -159,11 +159,8 @@ class _Sampler(Adapter, KnowsItsModel, Probed):
         self._token = uuid.uuid4().hex
 
     def probe_point(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """The initial point is moved, since no covariate counts where its coefficient is 0."""
         with _COMPILING:
-            point = self._model.initial_point(0)
-        moves = {name: rng.uniform(-0.1, 0.1, one.shape) * (one.dtype.kind == "f") for name, one in point.items()}
-        return {name: np.asarray(one + moves[name], one.dtype) for name, one in point.items()}
+            return {name: off_zero(values, rng) for name, values in self._model.initial_point(0).items()}
 
     def density_function(self) -> Callable[[Any], Densities]:
         with _COMPILING, self._model:

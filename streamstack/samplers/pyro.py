@@ -16,7 +16,7 @@ from .hamiltonian import diagnostics, filled_tree
 from .held_out import ModelCall
 from .objects import refilled, taken_apart
 from .private_names import PYRO_KERNEL_STATE, is_pyro_deterministic, mask_of, max_tree_depth, pyro_potential_energy
-from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
+from .sites import Site, check_repeats, imputed_entries, observations, same_values, subsampling_error
 from .torch_state import RandomState, as_numpy, chain_state
 
 
@@ -102,7 +102,7 @@ def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[d
         if not isinstance(_unwrapped(site["fn"])[0], Unit):
             check_repeats(name, values[name][0], as_numpy(again[name]["value"]))
             imputed = imputed_entries(values[name], latents, len(site["fn"].event_shape))
-            fixed = values[name][0] if np.array_equal(*values[name], equal_nan=True) else None
+            fixed = values[name][0] if same_values(*values[name]) else None
             sites[name] = dataclasses.replace(sites[name], kind="observed", imputed=imputed, values=fixed)
     return sites, example
 

@@ -36,7 +36,7 @@ def same_values(one: np.ndarray | None, other: np.ndarray | None, tolerance: flo
 
 def check_repeats(name: str, values: np.ndarray, again: np.ndarray) -> None:
     """Of what a site observes in two runs of the model at one point."""
-    if not np.array_equal(values, again, equal_nan=True):
+    if values.dtype.kind in "biuf" and not same_values(values, again):
         raise InputError(
             f"the site {name} observes other values each time that the model runs, so draws would be scored on "
             "different observations; give it all the data in a fixed order, with no minibatch or shuffle"

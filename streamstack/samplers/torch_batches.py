@@ -42,7 +42,7 @@ def _in_order(loader: Any) -> Any:
         rows = sorted(map(int, sampler.indices))
     else:
         rows = _sorted_rows(sampler) if hasattr(sampler, "set_epoch") else None
-    return _of_rows(loader, rows, batches and batches.batch_size)
+    return _of_rows(loader, rows, None if batches is None else batches.batch_size)
 
 
 def _sorted_rows(indices: Iterable[Any]) -> list[int] | None:

@@ -10,7 +10,7 @@ from streamstack_storage.draws import Block
 
 from ..errors import InputError
 from ..runs.generators import continued, random_state
-from ..runs.probes import Probed
+from ..runs.probes import Probed, off_zero
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..samplers.adapter import COMPILING, WARMING_UP, Adapter
 from ..samplers.jax_tracing import forget_changed_arrays, on_arrays
@@ -108,8 +108,7 @@ class _Tempering(Adapter, Probed):
         return {"jax_enable_x64": self._doubles}
 
     def probe_point(self, rng: np.random.Generator) -> np.ndarray:
-        start = self._model.start  # often 0, where no covariate counts
-        return (start + rng.uniform(-0.1, 0.1, start.shape)).astype(start.dtype)
+        return off_zero(self._model.start, rng)
 
     def density_function(self) -> Callable[[Any], Densities]:
         return on_arrays(self._model.log_lik_and_target, self._doubles)

@@ -5,13 +5,16 @@ import os
 import signal
 import ssl
 import warnings
+from http.client import HTTPConnection
 
+import dask
 import psutil
 import pytest
 from distributed import Client, LocalCluster, Security, rpc
 
 import streamstack as ss
 from streamstack.runs.cluster import LocalWorkers
+from streamstack.runs.worker import WithoutHttp
 from support import assert_same_result, bimodal, fill
 
 
@@ -27,7 +30,8 @@ async def identity(address, context):
 def test_the_local_cluster_serves_no_http_and_answers_only_to_its_own_key():
     me = psutil.Process()
     ports, children = listening([me]), set(me.children())
-    cluster = LocalWorkers(2)
+    with dask.config.set({"array.chunk-size": "7MiB"}):
+        cluster = LocalWorkers(2)
     try:
         addresses = [cluster.client.scheduler.address, *cluster.client.nthreads()]
         ours = set(me.children()) - children
@@ -51,9 +55,27 @@ def test_the_local_cluster_serves_no_http_and_answers_only_to_its_own_key():
         for address in addresses:
             asyncio.run(knock(address))
         assert cluster.client.submit(os.getpid).result() != os.getpid()
+        settings = cluster.client.submit(lambda: dask.config.config).result()
+        assert settings["array"]["chunk-size"] == "7MiB" and not settings["distributed"]["worker"]["http"]["routes"]
     finally:
         cluster.close()
     assert not any(one.is_running() for one in ours)
+
+
+def test_it_is_our_override_that_closes_the_http_port_and_without_it_no_page_is_served(monkeypatch):
+    monkeypatch.delattr(WithoutHttp, "start_http_server")
+    me = psutil.Process()
+    ports, cluster = listening([me]), LocalWorkers(1)
+    try:
+        [opened] = listening([me]) - ports - {cluster.client.scheduler.address.removeprefix("tls://")}
+        assert opened.startswith("127.0.0.1:")
+        for page in ("/health", "/info/main/logs.html", "/json/identity.json"):
+            connection = HTTPConnection(opened, timeout=60)
+            connection.request("GET", page)
+            assert connection.getresponse().status == 404
+            connection.close()
+    finally:
+        cluster.close()
 
 
 @pytest.mark.parametrize("how", ["max_seconds", "ctrl-c"])
