@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import pickle
 import random
 
 import numpy as np
@@ -48,11 +49,21 @@ def test_the_default_dtype_and_the_param_store_travel():
         cluster.close()
 
 
-def test_the_guard_sees_another_pyro_model():
-    probe = Probe.of(ss.pyro_sampler(line, X, Y))
-    probe.check(ss.pyro_sampler(line, X.clone(), Y))
-    with pytest.raises(OtherModelError, match="log-likelihood"):
-        probe.check(ss.pyro_sampler(line, X + 0.1, Y))
+def test_a_pyro_module_can_be_sent_and_the_guard_sees_its_params():
+    class Shifted(pyro.nn.PyroModule):
+        def __init__(self):
+            super().__init__()
+            self.shift = pyro.nn.PyroParam(torch.tensor(1.0), torch.distributions.constraints.positive)
+
+        def forward(self, x, y=None):
+            line(x + self.shift, y)
+
+    with pyro.get_param_store().scope():
+        sampler = ss.pyro_sampler(module := Shifted(), X, y=Y, held_out=(X[:3], Y[:3]))
+        assert not pickle.loads(pickled(sampler, "it")).remarks
+        probe, module.shift = Probe.of(sampler), torch.tensor(2.0)
+        with pytest.raises(OtherModelError, match="log-likelihood"):
+            probe.check(sampler)
 
 
 def test_pyro_scores_the_held_out_data_or_refuses():

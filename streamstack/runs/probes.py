@@ -94,13 +94,22 @@ class Probe:
     densities: Densities
     # For each density that is not random, how far rounding may move its terms.
     slack: dict[str, float]
+    # They become warnings of the run's result.
+    remarks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, sampler: Probed) -> "Probe | None":
-        """None if the model fails here. It may need files or devices of the workers, and if not, they report it."""
-        with contextlib.suppress(Exception, SystemExit), warnings.catch_warnings(action="ignore"):
-            return cls._taken(sampler)
-        return None
+    def of(cls, sampler: Probed) -> "Probe":
+        """A model that fails here may need files or devices of the workers. If it fails there too, they report it."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return cls._taken(sampler)
+        except (Exception, SystemExit) as error:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            remark = (
+                f"The workers' model was not compared with the calling process's, where it fails ({cause}). Make sure "
+                "that all workers have the same data and settings."
+            )
+            return cls(b"", {}, {}, (remark,))
 
     @classmethod
     def _taken(cls, sampler: Probed) -> "Probe":
@@ -119,13 +128,13 @@ class Probe:
                 for name in slack:
                     moved = np.nan_to_num(abs(1.0 * near[name] - found[name]), nan=0, posinf=0)
                     slack[name] = max(slack[name], _NUDGE_MARGIN * float(np.max(moved, initial=0)))
-        return cls(cloudpickle.dumps(point), found, slack)
-
-    def remarks(self) -> tuple[str, ...]:
-        return (_IS_RANDOM,) if "log_lik" in self.densities and "log_lik" not in self.slack else ()
+        is_random = "log_lik" in found and "log_lik" not in slack
+        return cls(cloudpickle.dumps(point), found, slack, (_IS_RANDOM,) * is_random)
 
     def check(self, sampler: Probed) -> None:
         """In a worker. Raises OtherModelError if its model gives other densities."""
+        if not self.slack:
+            return
         function, point = sampler.density_function(), pickle.loads(self.point)
         found = _evaluated(function, point)
         for name in sorted(self.slack, key=lambda name: (name != "log_lik", name)):

@@ -80,5 +80,5 @@ def _arrive(fields: dict[str, Any]) -> Any:
             _set_up_for = shipment.name
         value = pickle.loads(shipment.value)
     if shipment.probe:
-        value.remarks = (*value.remarks, *shipment.probe.remarks())
+        value.remarks = (*value.remarks, *shipment.probe.remarks)
     return value

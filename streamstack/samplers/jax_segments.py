@@ -187,4 +187,5 @@ class SegmentedSampler(Adapter, Probed):
 def jax_key(rng: np.random.Generator) -> Any:
     import jax
 
-    return jax.random.fold_in(jax.random.PRNGKey(int(rng.integers(2**31))), int(rng.integers(2**31)))
+    first = jax.random.key(int(rng.integers(2**31)), impl="threefry2x32")  # whatever kind is the default
+    return jax.random.fold_in(first, int(rng.integers(2**31)))

@@ -63,7 +63,8 @@ def _sample_sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     for name, site in trace.nodes.items():
         if poutine.util.site_is_subsample(site) and len(site["value"]) < site["fn"].size:
             raise subsampling_error(name)
-    return {name: site for name, site in poutine.util.prune_subsample_sites(trace).nodes.items() if "fn" in site}
+    nodes = poutine.util.prune_subsample_sites(trace).nodes
+    return {name: site for name, site in nodes.items() if site["type"] == "sample"}
 
 
 def _sites(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Site], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """The pointwise log-likelihood of a PyTorch module, computed a batch at a time."""
 
 import contextlib
+import copy
 import itertools
 import math
 import numbers
@@ -30,7 +31,7 @@ def _in_order(loader: Any) -> Any:
         return None
     batches = loader.batch_sampler
     if batches is not None and type(batches) is not data.BatchSampler:
-        if not hasattr(batches, "set_epoch") or not (listed := [list(batch) for batch in batches]):
+        if not hasattr(batches, "set_epoch") or not (listed := _one_epoch(batches)):
             return None
         return _of_rows(loader, _sorted_rows(itertools.chain(*listed)), int(np.median(list(map(len, listed)))))
     sampler = loader.sampler if batches is None else batches.sampler
@@ -41,8 +42,13 @@ def _in_order(loader: Any) -> Any:
     elif isinstance(sampler, data.SubsetRandomSampler):
         rows = sorted(map(int, sampler.indices))
     else:
-        rows = _sorted_rows(sampler) if hasattr(sampler, "set_epoch") else None
+        rows = _sorted_rows(_one_epoch(sampler)) if hasattr(sampler, "set_epoch") else None
     return _of_rows(loader, rows, None if batches is None else batches.batch_size)
+
+
+def _one_epoch(sampler: Any) -> list[Any]:
+    with RandomState(0).in_use():
+        return [copy.copy(item) for item in sampler]  # it may fill one list again for each batch
 
 
 def _sorted_rows(indices: Iterable[Any]) -> list[int] | None:
@@ -59,14 +65,9 @@ def _of_rows(loader: Any, rows: Any, batch_size: int | None) -> Any:
     return None if rows is None else data.DataLoader(loader.dataset, batch_size, sampler=rows, **options)
 
 
-def _ordered(loader: Any) -> Any:
-    with RandomState(0).in_use():  # a sampler may take random numbers
-        return _in_order(loader)
-
-
 def read(loader: Any) -> Reading:
     """What `first_terms` would now be given."""
-    reading, ordered = Reading(), _ordered(loader)
+    reading, ordered = Reading(), _in_order(loader)
     with RandomState(0).in_use():
         for batch in loader if ordered is None else ordered:
             reading.add(batch)
@@ -170,7 +171,7 @@ def first_terms(
                     break
         return parts
 
-    ordered = _ordered(loader)
+    ordered = _in_order(loader)
     found = terms(loader if ordered is None else ordered, most, reading)
     if not found:
         raise InputError("the loader gave no batch, so there is no observation to score")

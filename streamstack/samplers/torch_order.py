@@ -1,5 +1,6 @@
 """Tell whether two readings of a loader gave the same observations in the same order, from their values."""
 
+import contextlib
 import sys
 import zlib
 from collections import defaultdict
@@ -21,7 +22,9 @@ _ODD_NUMBERS = np.random.default_rng(0).integers(2**63, size=_VALUES_SEEN, dtype
 def _arrays(batch: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
     """Each array of a batch, under its place in it."""
     if isinstance(batch, sys.modules["torch"].Tensor):
-        if batch.layout is sys.modules["torch"].strided and not (batch.requires_grad or batch.is_nested):
+        if batch.layout is sys.modules["torch"].strided and not (
+            batch.requires_grad or batch.is_nested or batch.is_quantized
+        ):
             yield path, batch
     elif isinstance(batch, np.ndarray | np.number | int | float):
         if np.asarray(batch).dtype.kind in "biuf":
@@ -34,14 +37,19 @@ def _arrays(batch: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any,
             yield from _arrays(part, (*path, key))
 
 
-def _row_hashes(array: Any) -> np.ndarray:
+def _sampled(array: Any) -> np.ndarray:
+    """A copy of some values of each row, as doubles."""
+    if not isinstance(array, np.ndarray) and array.is_cpu:
+        with contextlib.suppress(TypeError, RuntimeError):  # NumPy is the quicker, but lacks some types
+            array = array.numpy()
     rows = array.reshape(len(array) if array.ndim else 1, -1)
-    rows = rows[:, :: -(-rows.shape[1] // _VALUES_SEEN)]
-    if not isinstance(rows, np.ndarray):
-        rows = rows.cpu()
-        rows = (rows.dequantize() if rows.is_quantized else rows.real if rows.is_complex() else rows).double().numpy()
-    bits = rows.astype(np.float64).view(np.uint64)
-    return (bits ^ bits >> np.uint64(32)) @ _ODD_NUMBERS[: bits.shape[1]]
+    rows = rows[:, :: -(-rows.shape[1] // _VALUES_SEEN)].real
+    return rows.astype(np.float64) if isinstance(rows, np.ndarray) else rows.cpu().double().numpy().copy()
+
+
+def _row_hashes(array: Any) -> np.ndarray:
+    bits = _sampled(array).view(np.uint64)
+    return (bits ^ bits >> 32) @ _ODD_NUMBERS[: bits.shape[1]]
 
 
 class Reading:

@@ -164,4 +164,5 @@ def test_rounding_is_no_other_model_and_a_random_likelihood_is_remarked_on():
         Probe.of(cancelling(0)).check(cancelling(1e-9))
     shuffling = pickle.loads(pickled(with_emcee(lambda mu: -((np.random.permutation(Y) - mu) ** 2)), "it"))
     assert "log-likelihood is random" in shuffling.remarks[0]
-    assert Probe.of(with_emcee(lambda mu: np.load("only-on-the-workers.npy"))) is None
+    elsewhere = pickle.loads(pickled(with_emcee(lambda mu: np.load("only-on-the-workers.npy")), "it"))
+    assert "not compared" in elsewhere.remarks[0] and "FileNotFoundError" in elsewhere.remarks[0]
