@@ -58,7 +58,7 @@ _JAX = {
     "jax_default_prng_impl": "threefry2x32",
     "jax_threefry_partitionable": True,
 }
-_PYTENSOR = {"floatX": "float64", "cast_policy": "custom", "mode": "Mode"}
+_PYTENSOR = {"floatX": "float64", "mode": "Mode", "cast_policy": _UNKNOWN}  # that default depends on the version
 _SETTINGS = {
     **{name: _of_jax(name, default) for name, default in _JAX.items()},
     **{name: _of_pytensor(name, default) for name, default in _PYTENSOR.items()},
