@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
     from .api.batch import compare, stack
     from .api.future import leave_future_out
+    from .api.jobs import run_chain
     from .api.live import follow_nutpie, run, watch
+    from .api.stan_fits import stan_log_lik
     from .api.updater import Updater
     from .chains.settings import OnDemand
     from .errors import CorruptStoreError, InputError, SamplerError, StoreBusyError
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from .samplers.pymc import pymc_sampler
     from .samplers.pymc_callback import pymc_callback
     from .samplers.pyro import pyro_sampler
+    from .samplers.stan import stan_sampler
     from .samplers.tomotopy import tomotopy_sampler
     from .samplers.topics import lda_topics
     from .samplers.torch import torch_sampler
@@ -44,11 +47,13 @@ _MODULES = {
     "streamstack_storage.store": ("Store",),
     ".api.batch": ("compare", "stack"),
     ".api.future": ("leave_future_out",),
+    ".api.jobs": ("run_chain",),
     ".api.live": ("follow_nutpie", "run", "watch"),
     ".monitor.policy": ("Policy",),
     ".result.decision": ("Decision",),
     ".result.result": ("Result",),
     ".chains.settings": ("OnDemand",),
+    ".api.stan_fits": ("stan_log_lik",),
     ".api.updater": ("Updater",),
     ".errors": ("CorruptStoreError", "InputError", "SamplerError", "StoreBusyError"),
     ".report.export": ("export",),
@@ -57,6 +62,7 @@ _MODULES = {
     ".samplers.emcee": ("emcee_sampler",),
     ".samplers.blackjax": ("blackjax_sampler",),
     ".samplers.numpyro": ("numpyro_sampler",),
+    ".samplers.stan": ("stan_sampler",),
     ".samplers.tomotopy": ("tomotopy_sampler",),
     ".samplers.topics": ("lda_topics",),
     ".samplers.pymc": ("pymc_sampler",),

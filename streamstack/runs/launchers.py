@@ -19,8 +19,8 @@ from ..monitor.interrupts import raise_if_terminated
 from ..result.decision import Decision
 from ..stats import checks
 from ..updater import scheduling
-from . import forks
-from .chain_task import ChainTask, Outcome
+from . import forks, leaving
+from .chain_task import CHECKPOINT_SECONDS, ChainTask, Outcome
 from .cluster import LocalWorkers, pickled
 from .generators import as_sampler
 from .managed import Launcher
@@ -29,7 +29,6 @@ from .reruns import SamplerCheck, TrialFailed, refusal
 from .saver import STOP_SECONDS_NOTE
 from .waiting import WaitingChains
 
-CHECKPOINT_SECONDS = 60.0
 STOP_SECONDS = 10.0
 # By then, a chain that is still in mid-draw has had its buffer committed.
 _COMMIT_SECONDS = 2.5
@@ -44,11 +43,11 @@ class _Submitted:
     worker: str | None
     # At the last look, its worker was gone and no other had taken it.
     stranded: bool = False
+    # The request to leave for `worker`, if it has got one.
+    move: Any = None
 
 
 class DaskLauncher(Launcher):
-    paced = True
-
     def __init__(
         self,
         sampler: Any,
@@ -60,22 +59,22 @@ class DaskLauncher(Launcher):
         restart: bool = False,
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> None:
-        super().__init__(store, seed, restart)
+        super().__init__(store, seed, restart, discard)
         sampler = as_sampler(sampler)
         scheduling.check_client(client)
         self._checkpoint_seconds = checks.number(checkpoint_seconds, "checkpoint_seconds", above=0)
         self._sampler = pickled(sampler, "the sampler")
         self._check = SamplerCheck(store, sampler, self._trial)
-        self._client, self._workers, self._discard = client, workers, discard
-        self._may_fork = sampler.runs_in_forks
+        self._client, self._workers = client, workers
+        self._is_own_cluster = client is None
+        self._may_fork, self._may_move = sampler.runs_in_forks, sampler.state_format is not None
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
         self._waiting = WaitingChains(store)
         self._chores = Pace(files_of(store).backend, 0.2)
-        self._next_rescue = 0.0
+        self._next_round_of_workers = 0.0
         self._found_draws = self._has_fresh_chains = False
-        # The monitor's last orders: the length that chains should reach, and the chains that it has given up.
-        self._length = 0
+        # The chains that the monitor has given up.
         self._retired: set[str] = set()
         self._last_death: float | None = None
 
@@ -98,7 +97,7 @@ class DaskLauncher(Launcher):
         try:
             return [future.result() for future in futures]
         except Exception as error:
-            raise TrialFailed(f"the sampler failed with {type(error).__name__}: {error}".splitlines()[0]) from error
+            raise TrialFailed.by(error) from error
 
     def _await_trial(self, futures: list[Any], deadline: float) -> None:
         control, notice = files_of(self.store).control, time.monotonic() + _QUIET_SECONDS
@@ -140,10 +139,13 @@ class DaskLauncher(Launcher):
                 # It failed before its first draw, or was ended as it opened. A new chain takes its name and stream.
                 self._names.discard(record.name)
 
-    def remarks(self) -> tuple[str, ...]:
-        remarks = super().remarks()
+    def remarks(self, decision: Decision) -> tuple[str, ...]:
+        remarks = super().remarks(decision)
         if self._last_death is not None:
-            remarks += ("A worker process died, and its chains were moved to another. It may have run out of memory.",)
+            cause = "memory" if self._is_own_cluster else "memory or of time"
+            remarks += (
+                f"A worker process died, and its chains were moved to another. It may have run out of {cause}.",
+            )
         if self._found_draws and not self.launched:
             remarks += ("Nothing was sampled: these draws are an earlier run's.",)
         return remarks
@@ -154,7 +156,7 @@ class DaskLauncher(Launcher):
     def poll(self) -> None:
         if self._cluster:
             self._cluster.replace_dead()
-        self._rescue_stranded()
+        self._tend_workers()
         for name, submitted in list(self._running.items()):
             if submitted.future.done():
                 self._collect(name, submitted)
@@ -177,6 +179,8 @@ class DaskLauncher(Launcher):
             return
         if outcome is None:
             self._running[name] = submitted
+        elif outcome is Outcome.LEFT and name not in self._retired and (stored := files_of(self.store).chain(name)):
+            self._waiting.add(stored)
         elif outcome is Outcome.WORKER_DIED and name not in self._retired:
             self._last_death = time.monotonic()
             if not self._waiting.add_after_death(name, submitted.task.seed):
@@ -185,13 +189,13 @@ class DaskLauncher(Launcher):
             raise refusal(self.store, f"the sampler was edited, and the seed of {name} now gives other draws")
 
     def _continue_waiting(self) -> None:
-        if not self._waiting.are_wanted(self._length):
+        if not self._waiting.are_wanted(self.length):
             return
         # Or the other workers would get all the chains, and the new one none.
         is_recent = self._last_death is not None and time.monotonic() < self._last_death + _REPLACEMENT_SECONDS
         if is_recent and self._cluster and not self._cluster.is_complete():
             return
-        for name, seed in self._waiting.take_due(self._length, self._running.keys() - self._retired):
+        for name, seed in self._waiting.take_due(self.length, self._running.keys() - self._retired):
             # Once its new task has the lock, a dead chain's old record would look like one that has long been silent.
             self.record_end(name, "stopped")
             self._launch(name, seed)
@@ -212,27 +216,41 @@ class DaskLauncher(Launcher):
         submitted.future.cancel()
         return Outcome.WORKER_DIED
 
-    def _rescue_stranded(self) -> None:
-        """If a task's worker dies while there is no other, Dask waits for that very address for ever."""
-        if not self._running or time.monotonic() < self._next_rescue:
+    def _tend_workers(self) -> None:
+        if not self._running or time.monotonic() < self._next_round_of_workers:
             return
-        self._next_rescue = time.monotonic() + 1.0
-        workers = self._client.nthreads()
-        orphans = [one for one in self._running.values() if one.worker not in workers and not one.future.done()]
-        taken = {key for keys in self._client.processing().values() for key in keys} if orphans else set()
-        for one in orphans:
-            stranded = bool(workers) and one.future.key not in taken
+        self._next_round_of_workers = time.monotonic() + 1.0
+        threads = self._client.nthreads()
+        places = {key: worker for worker, keys in self._client.processing().items() for key in keys}
+        for one in list(self._running.values()):
+            if one.future.key in places and not one.move:
+                one.worker = places[one.future.key]
+            # If a task's worker dies while there is no other, Dask waits for that very address for ever.
+            stranded = bool(threads) and not (one.worker in threads or one.future.done() or one.future.key in places)
             if stranded and one.stranded:
                 one.future.cancel()
                 self._submit(one.task)
             one.stranded = stranded
+        if self._may_move and not self._waiting.seeds:
+            self._spread(threads)
+
+    def _spread(self, threads: dict[str, int]) -> None:
+        """A queue grants its workers one by one, and the first would keep all the chains."""
+        for one in self._running.values():
+            load = Counter(other.worker for other in self._running.values())
+            if one.move or one.worker not in threads or load[one.worker] <= threads[one.worker]:
+                continue
+            idlest = min(threads, key=lambda address: (load[address] + 1) / threads[address])
+            if (load[idlest] + 1) / threads[idlest] < load[one.worker] / threads[one.worker]:
+                one.move = self._client.submit(leaving.ask_to_move, one.task.ticket, workers=[one.worker], pure=False)
+                one.worker = idlest
 
     def obey(self, decision: Decision) -> None:
         self._retired = set(decision.stop_chains)
         self._waiting.drop(self._retired)
         if decision.action == "stop":
             return
-        self._length = (decision.target_draws or 0) + self._discard
+        super().obey(decision)
         self._continue_waiting()
         for _ in range(decision.add_chains):
             name, index = self.new_chain()
@@ -242,7 +260,7 @@ class DaskLauncher(Launcher):
     def _launch(self, name: str, seed: Seed) -> None:
         self._connected()
         ticket = uuid.uuid4().hex
-        self._submit(ChainTask(self._sampler, self.store, name, seed, ticket, self._discard, self._checkpoint_seconds))
+        self._submit(ChainTask(self._sampler, self.store, name, seed, ticket, self.discard, self._checkpoint_seconds))
         self.launched.append(name)
 
     def _submit(self, task: ChainTask) -> None:
