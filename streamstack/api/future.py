@@ -19,6 +19,7 @@ from ..readers.refits import Refitter
 from ..readers.views import column_blocks
 from ..result.result import Result
 from ..runs.cluster import pickled
+from ..runs.shipment import SentFunction
 from ..stats import checks
 from ..text.compiling import announce_compilation
 from ..text.console import is_interactive
@@ -98,8 +99,8 @@ def leave_future_out(
     first = None if first is None else checks.whole_number(first, "first", 0)
     if refit is not None and not callable(refit):
         raise InputError("refit must be a function of (chain, n, rng); to stack several models, pass them in one dict")
-    if client is not None:
-        pickled(refit, "refit")
+    if client is not None and refit is not None:
+        refit = SentFunction(pickled(refit, "refit"))
 
     if settings.progress or is_interactive(sys.stderr):
         announce_compilation()

@@ -24,6 +24,7 @@ from .chain_task import CHECKPOINT_SECONDS, ChainTask, Outcome
 from .cluster import LocalWorkers, pickled
 from .generators import as_sampler
 from .managed import Launcher
+from .probes import OtherModelError
 from .progress import Seed
 from .reruns import SamplerCheck, TrialFailed, refusal
 from .saver import STOP_SECONDS_NOTE
@@ -96,6 +97,8 @@ class DaskLauncher(Launcher):
             raise
         try:
             return [future.result() for future in futures]
+        except OtherModelError:
+            raise
         except Exception as error:
             raise TrialFailed.by(error) from error
 
@@ -171,6 +174,8 @@ class DaskLauncher(Launcher):
         del self._running[name]
         try:
             outcome = self._outcome(submitted)
+        except OtherModelError:
+            raise
         except Exception as error:
             stored = files_of(self.store).chain(name)
             own = stored and stored.record.notes.get("ticket") == submitted.task.ticket and stored.record.error
