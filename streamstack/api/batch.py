@@ -1,6 +1,7 @@
 """Stack draws that are there already."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -31,6 +32,9 @@ def stack(
     min_draws: int | None = Settings.min_draws,
     discard: int | str | None = Settings.discard,
     axes: Any = Settings.axes,
+    roles: Mapping[str, str] | None = Settings.roles,
+    chains: int | Sequence[int] | None = Settings.chains,
+    failed_draws: str = Settings.failed_draws,
     log_lik: Any = Settings.log_lik,
     held_out: Any = Settings.held_out,
     criterion: str = Settings.criterion,
@@ -70,6 +74,13 @@ def stack(
         left out, except those that a store's monitor last left out.
     axes : str or sequence of str, optional
         The order of the axes of arrays that do not name them, such as "draw,chain,observation" for arrays from R.
+    roles : dict, optional
+        What a column, variable or dimension is, where its name does not say: "observation", "chain", "draw",
+        "repeats", "parameter" or "ignore". A column of an unnamed array is named by its position.
+    chains : int or sequence of int, optional
+        How many equally long chains a matrix holds, one after another; or their lengths.
+    failed_draws : {"auto", "drop", "keep"}
+        "auto" leaves out draws whose log-likelihood is NaN or 0 throughout, and "drop" also those with any NaN.
     log_lik, held_out : str, list of str or OnDemand, optional
         The variables that hold the log-likelihood of the training data, and of held-out data. `held_out` may
         also be a (chain, draw, held-out observation) array.
@@ -139,6 +150,9 @@ def compare(
     min_draws: int | None = Settings.min_draws,
     discard: int | str | None = Settings.discard,
     axes: Any = Settings.axes,
+    roles: Mapping[str, str] | None = Settings.roles,
+    chains: int | Sequence[int] | None = Settings.chains,
+    failed_draws: str = Settings.failed_draws,
     log_lik: Any = Settings.log_lik,
     held_out: Any = Settings.held_out,
     criterion: str = Settings.criterion,

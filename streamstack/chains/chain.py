@@ -10,6 +10,7 @@ import numpy as np
 from streamstack_storage.chain import Record, StoredChain
 
 from ..errors import InputError
+from .choices import Choice, Role
 from .matrices import ArrayMatrix, Groups, Matrix, StoredMatrix, Summed, Window, digest
 from .parameters import Computed, Values
 from .settings import OnDemand, Settings
@@ -46,6 +47,14 @@ class Chain:
     whole_log_lik: Matrix | None = None
     # Why its draws cannot be stacked with the others'.
     fault: str | None = None
+    # What its reader took each variable for.
+    choices: tuple[Choice, ...] = ()
+    # The data that it was fitted to, where its source carries them.
+    observed: Mapping[str, Any] = field(default_factory=dict)
+
+    def variables(self, *roles: Role) -> list[str]:
+        """The names of the source's variables that have these roles. An unnamed array or matrix has none."""
+        return [choice.variable for choice in self.choices if choice.role in roles and choice.variable]
 
     @property
     def is_present(self) -> bool:
@@ -85,6 +94,7 @@ class Chain:
 
 def from_store(stored: StoredChain) -> Chain:
     record = stored.record
+    counters = record.notes.get("counters", ())
     log_lik, held_out = (
         StoredMatrix(array, record, name) if (array := stored.array(name)) else None for name in ("log_lik", "held_out")
     )
@@ -93,13 +103,14 @@ def from_store(stored: StoredChain) -> Chain:
         record.draws,
         log_lik,
         held_out,
-        {name: Values.of(array) for name, array in stored.parameters().items()},
+        {name: Values.of(array) for name, array in stored.parameters().items() if name not in counters},
         record.kind,
         record.state,
         labels=stored.labels,
         remarks=tuple(record.notes.get("remarks", ())),
         resampled=record.notes.get("resampled", False),
         record=record,
+        choices=tuple(Choice(name, Role(role), *rest) for name, role, *rest in record.notes.get("choices", ())),
     )
 
 

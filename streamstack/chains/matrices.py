@@ -238,6 +238,10 @@ class SideBySide(Matrix):
         self._parts = parts
         self.draws = min(part.draws for part in parts)
         self.observations = sum(part.observations for part in parts)
+        self.is_local = all(part.is_local for part in parts)
+
+    def part(self, observations: slice) -> Matrix:
+        return ArrayMatrix(self.read(slice(0, self.draws), observations), observations.start) if self.is_local else self
 
     def read(self, draws: slice, observations: slice) -> np.ndarray:
         blocks, first = [], 0

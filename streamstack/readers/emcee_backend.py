@@ -1,16 +1,16 @@
-"""emcee's HDF5 backend as chains. Walkers depend on each other, so each ensemble is one chain."""
+"""emcee's HDF5 backend. Walkers depend on each other, so each ensemble is one chain."""
 
 from typing import Any
 
 import numpy as np
 
-from ..chains.chain import LOG_DENSITY, Chain
-from ..chains.matrices import ArrayMatrix, Matrix, SideBySide
-from ..chains.parameters import Values
-from ..chains.settings import OnDemand, Settings
+from ..chains.chain import LOG_DENSITY
 from ..errors import InputError, require
-from .names import as_names, log_lik_finder
-from .tables.columns import no_such_variable
+from .axes import ChainOf
+from .sheets import Section, Sheet, Source, Variable
+
+# An unnamed blob with at most so many rows may be several blobs, which emcee has stacked.
+_MOST_BLOBS = 8
 
 
 class _Walkers:
@@ -18,12 +18,8 @@ class _Walkers:
 
     def __init__(self, dataset: Any, steps: int, field: str | None = None) -> None:
         self._path, self._name, self._field = dataset.file.filename, dataset.name, field
-        self._walkers, self._dtype = dataset.shape[1], dataset.dtype[field] if field else dataset.dtype
-        self.shape = (steps * self._walkers, *dataset.shape[2:], *self._dtype.shape)
-
-    @property
-    def holds_numbers(self) -> bool:
-        return self._dtype.base.kind in "fiub"
+        self._walkers, self.dtype = dataset.shape[1], dataset.dtype[field] if field else dataset.dtype
+        self.shape = (steps * self._walkers, *dataset.shape[2:], *self.dtype.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         draws, *rest = key if isinstance(key, tuple) else (key,)
@@ -40,47 +36,36 @@ class _Walkers:
         return np.concatenate(blocks)
 
 
-def _chain(path: str, name: str, group: Any, settings: Settings) -> Chain:
+def _sheet(source: Source, name: str, group: Any) -> Sheet:
     # The datasets are made at full length before the run, which may have been stopped early.
-    steps, walkers = int(group.attrs["iteration"]), int(group.attrs["nwalkers"])
-    blobs = {}
-    if "blobs" in group:
-        fields = group["blobs"].dtype.names or [None]
-        blobs = {field or "blobs": _Walkers(group["blobs"], steps, field) for field in fields}
-    names, held = as_names(settings.log_lik), as_names(settings.held_out)
-    if settings.log_lik is None:
-        names = [key for key in blobs if key == "blobs" or log_lik_finder(None)(key)][:1]
-        names = names or [key for key in blobs if key not in held and len(blobs) == len(held) + 1]
-    if not blobs and not isinstance(settings.log_lik, OnDemand):
+    steps, walkers, blobs = int(group.attrs["iteration"]), group.attrs["nwalkers"], group.get("blobs")
+    found = [Variable(key, _Walkers(group[own], steps)) for key, own in (("theta", "chain"), (LOG_DENSITY, "log_prob"))]
+    if blobs is None and source.settings.log_lik is None:
         raise InputError(
-            f"{path} is an emcee backend without blobs; have log_prob return the pointwise log-likelihood as its "
-            "blob, or compute it from the parameter theta with log_lik=ss.OnDemand(...)"
+            f"{source.path} is an emcee backend without blobs; have log_prob return the pointwise log-likelihood as "
+            "its blob, or compute it from the parameter theta with log_lik=ss.OnDemand(...)"
         )
-    blobs = {key: values for key, values in blobs.items() if values.holds_numbers}
-    for key in (*(names or ["log_lik"] * (settings.log_lik is None and not held)), *held):
-        if key not in blobs:
-            raise no_such_variable(f"the emcee backend {path}", key, list(blobs))
-
-    def matrix(keys: list[str]) -> Matrix | None:
-        return SideBySide([ArrayMatrix(blobs[key]) for key in keys]) if keys else None
-
-    params = {"theta": _Walkers(group["chain"], steps), LOG_DENSITY: _Walkers(group["log_prob"], steps)}
-    params |= {key: values for key, values in blobs.items() if key not in (*names, *held)}
-    remark = (
-        f"{path}: emcee's {walkers} walkers depend on each other, so they are one chain, with {walkers} draws for each "
-        f"step. emcee saves its burn-in: drop n steps with discard={walkers}*n. Unless the run was thinned, "
-        "its effective sample size is overstated."
+    for field in () if blobs is None else blobs.dtype.names or [None]:
+        if (values := _Walkers(blobs, steps, field)).dtype.base.kind in "fiub":
+            found.append(Variable(field or "blobs", values, Section.LOOSE))
+        if not field and len(values.shape) > 1 and 1 < values.shape[1] <= _MOST_BLOBS:
+            parts = (ChainOf(values, [1, 0, *range(2, len(values.shape))], (at,)) for at in range(values.shape[1]))
+            found += [Variable(f"blob{number}", part, Section.PART) for number, part in enumerate(parts, 1)]
+    sheet = Sheet(source, name, found, "each ensemble is one chain")
+    sheet.warn(
+        f"emcee's {walkers} walkers depend on each other, so they are one chain, with {walkers} draws for each step. "
+        f"emcee saves its burn-in: drop n steps with discard={walkers}*n. Unless the run was thinned, its effective "
+        "sample size is overstated."
     )
-    values = {key: Values.of(source) for key, source in params.items()}
-    return Chain(name, steps * walkers, matrix(names), matrix(held), values, remarks=(remark,))
+    return sheet
 
 
-def read_backend(path: str, settings: Settings) -> list[Chain]:
+def parse_backend(source: Source) -> list[Sheet]:
     """Empty if this HDF5 file is something else."""
-    h5py = require("h5py", "xarray")
+    h5py, path = require("h5py", "xarray"), source.path
     try:
         with h5py.File(path, "r") as file:
             groups = {name: group for name, group in file.items() if "nwalkers" in getattr(group, "attrs", ())}
-            return [_chain(path, name if len(groups) > 1 else "", group, settings) for name, group in groups.items()]
+            return [_sheet(source, name if len(groups) > 1 else "", group) for name, group in groups.items()]
     except (OSError, KeyError) as error:
         raise InputError(f"{path} cannot be read as HDF5: it may be cut short, or still open ({error})") from error

@@ -1,5 +1,6 @@
 """Follow the files that match some patterns, as they appear, grow and are replaced."""
 
+import itertools
 import os
 import time
 import warnings
@@ -14,9 +15,9 @@ from ..monitor.source import ChainSource
 from ..result.decision import Decision
 from ..text.plain import listed
 from .followed_file import FileReplaced, FollowedFile
-from .load import expand, file_stem
-from .names import as_names
-from .tables.columns import MissingVariable
+from .hints import MissingVariable
+from .load import expand
+from .names import as_names, file_stem
 
 # A long look is taken in parts, between which the monitor can end.
 _SECONDS_A_PART = 0.5
@@ -59,9 +60,8 @@ class Follower(ChainSource):
         name = self._names_by_file.pop(path if path in self._names_by_file else self._moved_from(path), None)
         if name is None:
             stem = "".join(c if c.isprintable() and c != "\\" else "_" for c in file_stem(path)).strip(". ") or "chain"
-            name = next(
-                n for n in (stem, *(f"{stem} ({i})" for i in range(2, len(self._names) + 3))) if n not in self._names
-            )
+            names = itertools.chain([stem], (f"{stem} ({number})" for number in itertools.count(2)))
+            name = next(itertools.filterfalse(self._names.__contains__, names))
             self._names.add(name)
         return FollowedFile(self._store, path, name, *self._variables)
 

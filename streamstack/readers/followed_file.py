@@ -4,17 +4,16 @@ import io
 import math
 import os
 import time
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import IO, Any
 
 import numpy as np
 
-from streamstack_storage.chain import PARAMETER
 from streamstack_storage.store import Store, files_of
 from streamstack_storage.writer import ManagedWriter
 
 from ..chains.matrices import digest
-from .followed_rows import FollowedRows, not_one_chain
+from .followed_rows import FollowedRows
 from .names import as_names
 from .tables import text
 from .tables.reader import Position, TableReader, WarmUpMisjudged
@@ -24,12 +23,11 @@ _SILENT_SECONDS = 3600.0
 _GUARDED_BYTES = 4096
 
 
+@dataclass(eq=False)
 class FileReplaced(Exception):
     """The stored draws are not the file's. `warm_up` gives its rows of warm-up, if they were what was misjudged."""
 
-    def __init__(self, warm_up: int | None = None) -> None:
-        super().__init__()
-        self.warm_up = warm_up
+    warm_up: int | None = None
 
 
 def _guard(stream: IO[bytes], offset: int) -> str:
@@ -54,7 +52,7 @@ class FollowedFile:
         self._state = stored.record.state if stored else None
         self._writer: ManagedWriter | None = None
         self._reader: TableReader | None = None
-        self._checks = FollowedRows(path, stored.record.notes.get("doubts") if stored else None)
+        self._rows = FollowedRows(path, log_lik, held_out, stored.record.notes if stored else {})
         self._seen: tuple[int, int, int] | None = None
         # The size that the file had when the present look began, until all of that has been read.
         self._goal: float | None = None
@@ -139,18 +137,12 @@ class FollowedFile:
     def _copy(self, reader: TableReader, stream: IO[bytes], final: bool, goal: float, deadline: float) -> None:
         # Only Stan's own header can vouch for a last line that has no line feed.
         for rows in reader.blocks(stream, final and not reader.run.is_stan):
-            self._checks.check(reader.columns, rows)
+            arrays = self._rows.arrays(reader, rows)
             resume_at = stream.tell()
             guard = _guard(stream, reader.position.offset)
             stream.seek(resume_at)
             self._cursor = {"position": asdict(reader.position), "guard": guard, "mark": reader.dialect.mark}
-            notes = {
-                "cursor": self._cursor,
-                "remarks": [*reader.remarks, *(self._checks.doubts or ())],
-                "doubts": self._checks.doubts,
-                "resampled": reader.run.resampled,
-            }
-            self._open().add(self._arrays(reader, rows), notes)
+            self._open().add(arrays, {"cursor": self._cursor, **self._rows.notes(reader)})
             if reader.position.offset >= goal:
                 break
             if time.monotonic() > deadline:
@@ -160,12 +152,10 @@ class FollowedFile:
             self._writer.flush()
 
     def _start(self, stream: IO[bytes]) -> TableReader | None:
-        reader = TableReader.open(stream, self.path, self._log_lik, self._held_out, growing=True)
+        reader = TableReader.open(stream, self.path, self._rows.source.settings, growing=True)
         if reader is None:
             return None
-        optimizer_path = reader.run.kind == "point" and reader.run.expected_draws is None
-        if optimizer_path or reader.columns.parts or reader.columns.melted:
-            raise not_one_chain(self.path)
+        header = self._rows.start(reader)
         if self.warm_up is not None:
             reader.start_again(self.warm_up)
         if self._cursor:
@@ -173,25 +163,11 @@ class FollowedFile:
         if reader.run.kind != "mcmc":
             self.end("stopped")
         writer = self._open(reader.run.kind)
-        writer.write_labels(**reader.columns.labels)
-        notes = {
-            "log_lik": as_names(self._log_lik),
-            "held_out": as_names(self._held_out),
-            "resampled": reader.run.resampled,
-        }
-        indices = [
-            name.partition("[")[2] for name in (*reader.columns.observation_names, *reader.columns.held_out_names)
-        ]
-        writer.add({}, {**notes, "observations": digest("|".join(indices))})
+        writer.write_labels(**header.labels())
+        notes = {"log_lik": as_names(self._log_lik), "held_out": as_names(self._held_out), **self._rows.notes(reader)}
+        names = (*(header.observation_names or ()), *(header.held_out_names or ()))
+        writer.add({}, {**notes, "observations": digest("|".join(name.partition("[")[2] for name in names))})
         return reader
-
-    @staticmethod
-    def _arrays(reader: TableReader, rows: np.ndarray) -> dict[str, np.ndarray]:
-        if not len(rows):
-            return {}
-        columns = reader.columns.without(*(reader.names[field] or "" for field in reader.words))
-        arrays = {role: rows[:, columns.spans[role]] for role in ("log_lik", "held_out") if role in columns.spans}
-        return arrays | {PARAMETER + name: values for name, values in columns.parameters(rows).items()}
 
     def end(self, state: str, error: str | None = None) -> None:
         writer, self._writer = self._writer, None

@@ -1,198 +1,135 @@
-"""ArviZ's InferenceData and xarray's DataTree as chains, read lazily, from memory, netCDF or Zarr."""
+"""ArviZ's InferenceData and xarray's DataTree, read lazily, from memory, netCDF or Zarr."""
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..chains.chain import LOG_DENSITY, Chain
-from ..chains.labels import as_words
-from ..chains.matrices import ArrayMatrix, Matrix, SideBySide, materialize
-from ..chains.parameters import Values
-from ..chains.settings import Settings
+from ..chains.chain import LOG_DENSITY
 from ..errors import InputError, require
-from . import sampler_diagnostics
-from .axes import with_usual_dims
-from .missing_values import unpadded_length
-from .names import LOG_LIK_NAMES, as_names, names_a_total
-from .stray_columns import is_total
-from .tables.columns import no_such_variable
-from .views import with_remarks
+from . import axes
+from .names import MAX_DEPTH_NAMES, as_names
+from .sheets import Section, Sheet, Source, Variable
 
-_GROUPS = ("log_likelihood", "posterior", "sample_stats")
+_GROUPS = (Section.LOG_LIK, Section.PLAIN, Section.DATASET, "sample_stats")
+# Our names for statistics, and those that PyMC, nutpie, NumPyro, BlackJAX and Stan's interfaces give them.
+_STATISTICS = {LOG_DENSITY: ("lp",), "energy__": ("energy", "energy__")}
+_DIVERGENCES = ("diverging", "divergent", "is_divergent", "divergent__")
+_DEPTH_HITS = ("reached_max_treedepth", "reached_max_tree_depth", "maxdepth_reached", "treedepth_hit__")
+_DEPTHS = ("tree_depth", "treedepth", "depth", "treedepth__")
+# Stan, PyMC, nutpie, NumPyro and BlackJAX all have this default.
+_USUAL_MAX_DEPTH = 10
 
 
 def is_labelled(source: Any) -> bool:
     """Without importing ArviZ or xarray."""
-    return any(
-        base.__name__ in ("InferenceData", "DataTree", "Dataset") for base in type(source).__mro__
-    ) and not hasattr(source, "shape")
+    kinds = {base.__name__ for base in type(source).__mro__}
+    return bool(kinds & {"InferenceData", "DataTree", "Dataset"}) and not hasattr(source, "shape")
 
 
 def groups_of(source: Any) -> dict[str, Any]:
     if hasattr(source, "children"):
         groups = {name: node.to_dataset() for name, node in source.children.items()}
-        return groups or (
-            {source.name: source.to_dataset()} if source.name in _GROUPS else groups_of(source.to_dataset())
-        )
+        return groups or {source.name if source.name in _GROUPS else Section.DATASET: source.to_dataset()}
     if hasattr(source, "data_vars"):
-        source = with_usual_dims(source)
-        # One group alone does not say which it is. A log-likelihood has an axis of observations.
-        pointwise = all(set(array.dims) - {"chain", "draw"} for array in source.data_vars.values())
-        is_log_lik = pointwise and not any(name in source for name in LOG_LIK_NAMES)
-        return {"log_likelihood" if is_log_lik else "posterior": source}
+        return {Section.DATASET: source}  # one group alone does not say which it is
     return {name: source[name] for name in source.groups()}
 
 
-def open_groups(path: str, engine: str) -> dict[str, Any]:
-    xarray = require("xarray", "xarray")
+def parse_file(source: Source, engine: str) -> list[Sheet]:
+    xarray, path = require("xarray", "xarray"), source.path
     if engine == "h5netcdf":
         require("h5netcdf", "xarray")
     options = {"consolidated": False} if engine == "zarr" else {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return groups_of(xarray.open_datatree(path, engine=engine, chunks=None, cache=False, **options))
+        with warnings.catch_warnings(action="ignore"):
+            groups = groups_of(xarray.open_datatree(path, engine=engine, chunks=None, cache=False, **options))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} cannot be read as ArviZ data: it may be cut short or damaged ({error})") from error
+    return parse_groups(source, groups)
 
 
-class _Draws:
-    """One chain of a variable, with the draw first. Only what is sliced is read."""
+class _Flag:
+    """1 where a statistic reaches `least`. PyMC gives a column for each of several NUTS steps, and any one counts."""
 
-    def __init__(self, variable: Any, chain: int, dims: Sequence[str]) -> None:
-        self._variable = variable.isel(chain=chain) if "chain" in variable.dims else variable
-        self._dims = ("draw", *dims)
-        self.shape = tuple(variable.sizes[dim] for dim in self._dims)
+    def __init__(self, values: Any, least: float) -> None:
+        self._values, self._least, self.shape = values, least, values.shape[:1]
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        part = self._variable.isel(dict(zip(self._dims, key if isinstance(key, tuple) else (key,), strict=False)))
-        return materialize(part.data).transpose([part.dims.index(dim) for dim in self._dims])
+    def __getitem__(self, draws: slice) -> np.ndarray:
+        reached = self._values[draws] >= self._least
+        return reached.any(axis=tuple(range(1, reached.ndim))).astype(np.float64)
 
 
-class _ObservationNames(Sequence[str]):
-    """Names such as y[a,3], made only when asked for."""
-
-    def __init__(self, variables: list[tuple[str, list[list[Any]]]]) -> None:
-        self._variables = variables
-
-    def __len__(self) -> int:
-        return sum(math.prod(map(len, axes)) for _, axes in self._variables)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ObservationNames) and self._variables == other._variables
-
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[str]: ...
-    def __getitem__(self, index: Any) -> Any:
-        for name, axes in self._variables:
-            size = math.prod(map(len, axes))
-            if index < size:
-                at = np.unravel_index(index, [len(axis) for axis in axes]) if axes else ()
-                return f"{name}[{','.join(str(axis[i]) for axis, i in zip(axes, at, strict=True))}]" if axes else name
-            index -= size
-        raise IndexError(index)
+def _flags(groups: Mapping[str, Any]) -> Mapping[str, tuple[tuple[str, ...], float]]:
+    """For each diagnostic flag, the statistics that may give it, and the value from which it is raised."""
+    stats = groups.get("sample_stats", {})
+    flags = {"divergent__": (_DIVERGENCES, 0.5), "treedepth_hit__": (_DEPTH_HITS, 0.5)}
+    depths = next((stats[name] for name in _DEPTHS if name in stats and stats[name].size), None)
+    if depths is None or any(name in stats for name in _DEPTH_HITS):
+        return flags
+    # ArviZ may give a limit for each chain. If none is recorded, trees that end at the default have met it.
+    stated = {str(one) for g in groups.values() for name in MAX_DEPTH_NAMES for one in np.ravel(g.attrs.get(name, ()))}
+    if len(stated) == 1 and min(stated).isdigit():
+        return flags | {"treedepth_hit__": (_DEPTHS, int(min(stated)))}
+    return flags | {"treedepth_hit__": (_DEPTHS, _USUAL_MAX_DEPTH)} if depths.max() == _USUAL_MAX_DEPTH else flags
 
 
-def _inner_dims(array: Any, seen: dict[str, list[str]]) -> list[str]:
-    """In the order that this variable had in the first source."""
-    dims = [dim for dim in array.dims if dim not in ("chain", "draw")]
-    first = seen.setdefault(array.name, dims)
-    return first if set(first) == set(dims) else dims
+def _diagnostics(variables: list[Variable], flags: Mapping[str, Any]) -> Iterator[Variable]:
+    stats = {one.name: one.values for one in variables if one.section == "sample_stats" and one.kind != "unfit"}
+    for name, known in _STATISTICS.items():
+        yield from [Variable(name, stats[own]) for own in known if own in stats and len(stats[own].shape) == 1][:1]
+    for name, (known, least) in flags.items():
+        yield from [Variable(name, _Flag(stats[own], least)) for own in known if own in stats][:1]
 
 
-def _find(path: str, groups: Mapping[str, Any], names: Sequence[str], flag: str) -> list[Any]:
-    found = []
-    for name in names:
-        array = next((groups[group][name] for group in _GROUPS if name in groups.get(group, ())), None)
-        if array is None:
-            present = [str(key) for group in _GROUPS[:2] for key in getattr(groups.get(group), "data_vars", ())]
-            raise no_such_variable(path, name, present, flag)
-        if "draw" not in array.dims or array.dtype.kind not in "fiu" or not math.prod(array.shape):
-            raise InputError(f'{path}: {name} must hold numbers along a "draw" dimension, but has {dict(array.sizes)}')
-        found.append(array)
+def _coordinates(group: Any, dim: str) -> np.ndarray:
+    return group[dim].values if dim in group.dims else np.zeros(1, int)
+
+
+def _with_the_same_draws(source: Source, groups: Mapping[str, Any]) -> dict[str, Any]:
+    """The groups that hold draws. Statistics of more draws than the log-likelihood's are cut down, or left out."""
+    path, asked = source.path, as_names(source.settings.log_lik)
+    found = {name: axes.with_usual_dims(groups[name], source.settings.roles) for name in _GROUPS if name in groups}
+    if not (found := {name: group for name, group in found.items() if "draw" in group.dims}):
+        raise InputError(f'{path} holds no draws: nothing in it has a "draw" dimension')
+    first = next((name for name in found if any(own in found[name] for own in asked)), next(iter(found)))
+    wanted = {dim: _coordinates(found[first], dim) for dim in ("chain", "draw")}
+    for name, group in list(found.items()):
+        odd = {dim: own for dim, own in wanted.items() if not np.array_equal(_coordinates(group, dim), own)}
+        if odd and name == Section.PLAIN:
+            raise InputError(f"{path}: {name} and {first} have different {min(odd)}s; select the same in both")
+        if not all(dim in group.indexes and np.isin(own, group[dim]).all() for dim, own in odd.items()):
+            del found[name]
+        elif odd:
+            found[name] = group.drop_duplicates(list(odd)).sel(odd)
     return found
 
 
-def _totals(variables: list[Any], dim_orders: dict[str, list[str]]) -> list[str]:
-    """Beside pointwise variables, those with one value a draw that are named as totals, or are one variable's sum."""
-    single = [array for array in variables if not _inner_dims(array, dim_orders)]
-    pointwise = [array for array in variables if _inner_dims(array, dim_orders)]
+def parse_groups(source: Source, groups: Mapping[str, Any]) -> list[Sheet]:
+    def inner_dims(array: Any) -> list[str]:
+        dims = [dim for dim in array.dims if dim not in ("chain", "draw")]
+        return known if set(known := source.dim_orders.setdefault(array.name, dims)) == set(dims) else dims
 
-    def is_sum(total: Any, parts: Any) -> bool:
-        both = [ArrayMatrix(_Draws(array.variable, 0, _inner_dims(array, dim_orders))) for array in (total, parts)]
-        return both[1].observations > 1 and is_total([SideBySide(both)], 0, [])
-
-    few = len(single) * len(pointwise) <= 64
-    return [
-        array.name
-        for array in single
-        if any(names_a_total(str(array.name)) or (few and is_sum(array, parts)) for parts in pointwise)
-    ]
-
-
-def chains_from_groups(
-    path: str, groups: Mapping[str, Any], settings: Settings, dim_orders: dict[str, list[str]]
-) -> list[Chain]:
-    groups = {name: with_usual_dims(group) if name in _GROUPS else group for name, group in groups.items()}
-    held_names, names = as_names(settings.held_out), as_names(settings.log_lik)
-    if settings.log_lik is None:
-        names = [str(name) for name in getattr(groups.get("log_likelihood"), "data_vars", ()) if name not in held_names]
-        names = names or [name for name in LOG_LIK_NAMES if any(name in groups.get(group, ()) for group in _GROUPS)][:1]
-        if not names and settings.held_out is None:
-            raise InputError(
-                f"{path} has no log_likelihood group; add one (in PyMC, with pm.compute_log_likelihood), "
-                "or name a posterior variable with --log-lik NAME"
-            )
-    observed, held = _find(path, groups, names, "--log-lik"), _find(path, groups, held_names, "--held-out")
-    totals = _totals(observed, dim_orders) if settings.log_lik is None else []
-    observed = [array for array in observed if array.name not in totals]
-    posterior = {str(k): v for k, v in getattr(groups.get("posterior"), "data_vars", {}).items() if "draw" in v.dims}
-    used = [array for array in (*observed, *held) if array.name not in groups.get("log_likelihood", ())]
-    params = {k: v for k, v in posterior.items() if k not in {a.name for a in used} and v.dtype.kind in "fiubc"}
-    if "lp" in groups.get("sample_stats", ()):
-        params.setdefault(LOG_DENSITY, groups["sample_stats"]["lp"])
-    arrays = [*observed, *held, *params.values()]
-    if not arrays:
-        raise InputError(f"{path} holds no draws")
-    for array in arrays:
-        for dim in ("chain", "draw"):
-            if not np.array_equal(_coordinates(array, dim), _coordinates(arrays[0], dim)):
-                raise InputError(
-                    f"{path}: {array.name} and {arrays[0].name} have different {dim}s; select the same in both"
-                )
-    params |= {k: v for k, v in sampler_diagnostics.from_sample_stats(groups, arrays[0]).items() if k not in params}
-    labels = {
-        "dims": {name: _inner_dims(array, dim_orders) for name, array in params.items()},
-        "coords": {d: v[d].values for v in params.values() for d in _inner_dims(v, dim_orders) if d in v.coords},
-    }
-
-    def draws_of(array: Any, chain: int) -> _Draws:
-        return _Draws(array.variable, chain, _inner_dims(array, dim_orders))
-
-    def matrix(variables: list[Any], chain: int) -> Matrix | None:
-        return SideBySide([ArrayMatrix(draws_of(array, chain)) for array in variables]) if variables else None
-
-    def observation_names(variables: list[Any]) -> Sequence[str] | None:
-        axes = [(str(a.name), [as_words(a[dim].values) for dim in _inner_dims(a, dim_orders)]) for a in variables]
-        return _ObservationNames(axes) if axes else None
-
-    chains, both_names = [], (observation_names(observed), observation_names(held))
-    for index, label in enumerate(_coordinates(arrays[0], "chain").tolist()):
-        values = {name: Values.of(draws_of(array, index)) for name, array in params.items()}
-        name = label if isinstance(label, str) else f"chain-{label}"
-        log_lik, held_out = matrix(observed, index), matrix(held, index)
-        chain = Chain(
-            name, arrays[0].sizes["draw"], log_lik, held_out, values, "mcmc", "finished", *both_names, labels.copy
-        )
-        chains.append(chain.window(0, unpadded_length(log_lik or held_out or ArrayMatrix(draws_of(arrays[0], index)))))
-    remarks = [f"{path}: {name} is a total beside its parts. It is no observation, and is left out." for name in totals]
-    return with_remarks(chains, *remarks)
-
-
-def _coordinates(array: Any, dim: str) -> np.ndarray:
-    return array[dim].values if dim in array.dims else np.zeros(1, int)
+    drawn = _with_the_same_draws(source, groups)
+    first, flags = next(iter(drawn.values())), _flags({**groups, **drawn})
+    leading = [dim for dim in ("chain", "draw") if dim in first.dims]
+    data = getattr(groups.get("observed_data"), "data_vars", {})
+    facts = {"observed": {str(name): array.transpose(*inner_dims(array), ...) for name, array in data.items()}}
+    # A sampler's own converter names the dimensions rightly, while from_dict names them by their position.
+    is_converted = any("inference_library" in group.attrs for group in drawn.values())
+    assumed, dims = () if is_converted else (*leading, "observation"), axes.dims_of(first)
+    names = [one if isinstance(one, str) else f"chain-{one}" for one in _coordinates(first, "chain").tolist()]
+    chains_by = "its dimension is named chain" if len(names) > 1 or is_converted else None
+    sheets = [Sheet(source, name, [], chains_by, assumed, dims, facts=facts) for name in names]
+    for section, group in drawn.items():
+        for name, array in group.data_vars.items():
+            coords = {dim: array[dim].values if dim in array.coords else None for dim in inner_dims(array)}
+            fits = {*leading} <= {*array.dims} and array.dtype.kind in "fiubc" and all(map(array.sizes.get, coords))
+            order = [array.dims.index(dim) for dim in (*leading, *coords) if fits]
+            for at, sheet in enumerate(sheets):
+                values = axes.ChainOf(array.variable, order, (at,) * ("chain" in leading)) if fits else array
+                sheet.variables.append(Variable(str(name), values, section, "fraction" if fits else "unfit", coords))
+    for sheet in sheets:
+        sheet.variables += list(_diagnostics(sheet.variables, flags))
+    return sheets

@@ -11,7 +11,7 @@ from ..chains.matrices import Matrix, View, digest
 from ..chains.settings import DEFAULT_MIN_DRAWS, Settings
 from ..errors import InputError
 from . import load
-from .views import Selected
+from .views import selected
 
 
 class _Checked(View):
@@ -43,10 +43,9 @@ class Refitter:
     def __call__(self, chain: str, origin: int) -> list[Matrix]:
         known = int(self.positions[origin])
         call = f"refit({chain!r}, {known}, rng)"
+        rng = np.random.default_rng([self.settings.seed, int(digest(chain), 16), known])
         try:
-            fit = self.function(
-                chain, known, np.random.default_rng([self.settings.seed, int(digest(chain), 16), known])
-            )
+            fit = self.function(chain, known, rng)
         except Exception as error:
             error.add_note(f"This happened in {call}.")
             raise
@@ -55,14 +54,14 @@ class Refitter:
         except InputError as error:
             raise InputError(f"what {call} returned cannot be used: {error}") from error
         if len(self.positions) < self.length:
-            matrices = [Selected(matrix, self.positions) for matrix in matrices]
+            matrices = [selected(matrix, self.positions) for matrix in matrices]
         return [_Checked(matrix, call, self.positions) for matrix in matrices]
 
     def _matrices(self, fit: Any) -> list[Matrix]:
         wanted = f"return the (draw, observation) log-likelihood of all {self.length} observations, seen or not"
         if fit is None:
             raise InputError(f"it is None; {wanted}")
-        settings = replace(self.settings, held_out=None, axes=None)
+        settings = replace(self.settings, held_out=None, axes=None, roles=None, chains=None)
         if hasattr(fit, "dtype") and hasattr(fit, "ndim"):
             fit, settings = [fit] if fit.ndim == 2 else fit, replace(settings, log_lik=None)
         chains = [prepared(chain, settings, None, 0) for chain in load.load_chains(fit, settings, None) if chain.draws]

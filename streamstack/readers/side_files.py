@@ -17,14 +17,12 @@ def _lines(path: str) -> list[tuple[int, str]]:
     return found
 
 
-def _numbers(path: str, dialect: Dialect, cells: list[str], lines: Sequence[int]) -> np.ndarray:
+def _numbers(path: str, dialect: Dialect, cells: Sequence[tuple[int, str]]) -> np.ndarray:
     try:
-        return np.array(dialect.numbers(cells))
+        return np.array(dialect.numbers([cell for _, cell in cells]))
     except CellError as error:
-        position, cause = error.args
-        raise InputError(
-            f"{path}, line {lines[position]}: {cells[position][:40]!r} cannot be read, as {cause}"
-        ) from None
+        line, cell = cells[error.args[0]]
+        raise InputError(f"{path}, line {line}: {cell[:40]!r} cannot be read, as {error.args[1]}") from None
 
 
 def read_labels(path: str) -> list[str]:
@@ -35,8 +33,7 @@ def read_labels(path: str) -> list[str]:
 def read_numbers(path: str) -> np.ndarray:
     """One a line, perhaps under a header."""
     rows = [(number, line.strip('"')) for number, line in _lines(path)]
-    rows = rows if looks_numeric(rows[0][1]) else rows[1:]
-    return _numbers(path, Dialect(","), [cell for _, cell in rows], [number for number, _ in rows])
+    return _numbers(path, Dialect(","), rows if looks_numeric(rows[0][1]) else rows[1:])
 
 
 def read_features(
@@ -54,11 +51,8 @@ def read_features(
     if lacking := [name for name in (*discrete, *(continuous or ())) if name not in columns]:
         raise InputError(f"{path} has no column {lacking[0]}; it has {', '.join(columns)}")
     if continuous is None:
-        continuous = [
-            name for name, cells in columns.items() if name not in discrete and all(map(looks_numeric, cells))
-        ]
-        discrete = [name for name in columns if name not in continuous]
+        discrete = [name for name, cells in columns.items() if name in discrete or not all(map(looks_numeric, cells))]
+        continuous = [name for name in columns if name not in discrete]
     lines = [number for number, _ in rows]
-    return {name: columns[name] for name in discrete}, {
-        name: _numbers(path, dialect, columns[name], lines) for name in continuous
-    }
+    numbers = {name: _numbers(path, dialect, list(zip(lines, columns[name], strict=True))) for name in continuous}
+    return {name: columns[name] for name in discrete}, numbers

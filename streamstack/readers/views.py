@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..chains.chain import Chain
-from ..chains.matrices import ArrayMatrix, Matrix, View, digest
+from ..chains.choices import Choice, Role
+from ..chains.matrices import Matrix, View, digest
 from ..chains.parameters import Values
+from ..chains.sampled import Sampled
+from . import hints
 
 # A chain's two matrices, and where it keeps the names of each one's observations.
 NAMES_OF = {"log_lik": "observation_names", "held_out": "held_out_names"}
@@ -23,46 +26,70 @@ def column_blocks(matrix: Matrix, draws: slice) -> Iterator[np.ndarray]:
         yield matrix.read(draws, slice(start, min(start + step, matrix.observations)))
 
 
-def column(matrix: Matrix, index: int) -> np.ndarray:
-    return matrix.read(slice(0, matrix.draws), slice(index, index + 1))[:, 0].astype(np.float64)
+def first_columns(matrix: Matrix, draws: slice, count: int = 16) -> np.ndarray:
+    return matrix.read(draws, slice(0, min(matrix.observations, count)))
 
 
-class Selected(View):
+def selected(matrix: Matrix, kept: np.ndarray) -> Matrix:
     """Only the observations at these rising positions."""
-
-    def __init__(self, base: Matrix, kept: np.ndarray) -> None:
-        super().__init__(base, f"kept{digest(kept)}")
-        self._kept, self.observations, self.width = kept, len(kept), None
-
-    def read(self, draws: slice, observations: slice) -> np.ndarray:
-        kept = self._kept[observations]
-        spans = np.split(kept, np.flatnonzero(np.diff((kept - kept[0]) // max(len(kept), 256))) + 1)
-        return np.hstack([self.base.read(draws, slice(int(s[0]), int(s[-1]) + 1))[:, s - s[0]] for s in spans])
-
-    def part(self, observations: slice) -> Matrix:
-        kept = self._kept[observations]
-        return Selected(self.base.part(slice(int(kept[0]), int(kept[-1]) + 1)), self._kept)
+    return Sampled(matrix, kept, f"kept{digest(kept)}")
 
 
 def without_observations(chain: Chain, stream: str, dropped: Sequence[int] | np.ndarray) -> Chain:
     matrix, names = getattr(chain, stream), getattr(chain, NAMES_OF[stream])
     kept = np.delete(np.arange(matrix.observations), dropped)
-    changes: dict[str, Any] = {stream: Selected(matrix, kept), NAMES_OF[stream]: names and [names[at] for at in kept]}
+    changes: dict[str, Any] = {stream: selected(matrix, kept), NAMES_OF[stream]: names and [names[at] for at in kept]}
     return replace(chain, **changes)
 
 
-def with_draws(chain: Chain, rows: np.ndarray) -> Chain:
-    """The chain with only the draws at these rising positions."""
-    if rows[-1] - rows[0] + 1 == len(rows):
-        return chain.window(int(rows[0]), int(rows[-1]) + 1)
+def _span(rows: np.ndarray) -> tuple[slice, np.ndarray]:
+    """The draws that cover these rows, and the rows' places among them."""
+    first, last = (int(rows.min()), int(rows.max())) if len(rows) else (0, 0)
+    return slice(first, last + 1), rows - first
 
-    def taken(matrix: Matrix | None) -> Matrix | None:
-        return matrix and ArrayMatrix(
-            np.hstack([block[rows] for block in column_blocks(matrix, slice(0, chain.draws))])
-        )
 
-    params = {name: Values.of(values.read()[rows]) for name, values in chain.params.items()}
-    return replace(chain, draws=len(rows), log_lik=taken(chain.log_lik), held_out=taken(chain.held_out), params=params)
+class _MatrixRows(View):
+    def __init__(self, base: Matrix, rows: np.ndarray) -> None:
+        super().__init__(base, f"rows{digest(rows)}")
+        self._rows, self.draws = rows, len(rows)
+
+    def read(self, draws: slice, observations: slice) -> np.ndarray:
+        span, places = _span(self._rows[draws])
+        return self.base.read(span, observations)[places]
+
+    def part(self, observations: slice) -> Matrix:
+        return _MatrixRows(self.base.part(observations), self._rows)
+
+
+class _ParameterRows:
+    def __init__(self, values: Values, rows: np.ndarray) -> None:
+        self._values, self._rows, self.shape = values, rows, (len(rows), *values.shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        draws, *rest = key if isinstance(key, tuple) else (key,)
+        span, places = _span(self._rows[draws])
+        return self._values.read(span)[places][(slice(None), *rest)]
+
+
+def with_draws(chain: Chain, rows: np.ndarray, name: str | None = None) -> Chain:
+    """The chain with the draws at these positions, which may come in any order and more than once."""
+    chain = chain if name is None else replace(chain, name=name)
+    if (np.diff(rows) == 1).all():
+        first = int(rows[0]) if len(rows) else 0
+        return replace(chain.window(first, first + len(rows)), discarded=0)
+    log_lik, held_out = (matrix and _MatrixRows(matrix, rows) for matrix in (chain.log_lik, chain.held_out))
+    params = {key: Values.of(_ParameterRows(values, rows)) for key, values in chain.params.items()}
+    return replace(chain, draws=len(rows), log_lik=log_lik, held_out=held_out, params=params)
+
+
+def parted(chain: Chain, labels: np.ndarray, why: str, doubted: bool = True) -> list[Chain]:
+    """A chain for each of these labels of the draws."""
+    chain = replace(chain, choices=(*chain.choices, Choice("", Role.CHAIN, why)))
+    if len(levels := np.unique(labels)) < 2:
+        return [chain]
+    chains = [with_draws(chain, np.flatnonzero(labels == one), f"{chain.name}:chain-{one:.0f}") for one in levels]
+    fact = f"{chain.name} is read as {len(chains)} chains, because {why}"
+    return with_remarks(chains, *[hints.doubt(fact, "it is one", hints.option("chains", 1))] * doubted)
 
 
 def with_remarks(chains: Sequence[Chain], *remarks: str) -> list[Chain]:

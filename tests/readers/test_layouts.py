@@ -49,7 +49,7 @@ LAYOUTS = {
     "numbers and labels": (joined(lambda i: i - 1, draw=DRAW, chain=CHAIN), None),
     "a counter among V names": (joined("V{}".format, chain=CHAIN, V7=500 + 10 * DRAW), "counts the draws"),
     "a chain among V names": (joined("V{}".format, V7=CHAIN), "labels the chains"),
-    "a total among its parts": (joined(chain=CHAIN, **{"log_lik[7]": LOG_LIK.sum(2).ravel().round(2)}), "is the total"),
+    "a total among its parts": (joined(chain=CHAIN, **{"log_lik[7]": LOG_LIK.sum(2).ravel().round(2)}), "is a total"),
     "side by side, repeated": (beside(lambda name, c: name), "side by side"),
     "side by side, from pandas": (beside(lambda name, c: name + ".1" * (c - 1)), "side by side"),
     "side by side, from R": (
@@ -98,9 +98,9 @@ def test_an_ambiguous_layout_names_its_cause(tmp_path, cause):
 def test_unknown_names_beside_parameters_suggest_the_option(tmp_path):
     frame = frames(name="y{}".format)[0].assign(mu=MU[0])
     frame.to_csv(tmp_path / "t.csv")
-    with pytest.raises(ss.InputError, match="--log-lik y takes all 6"):
+    with pytest.raises(ss.InputError, match=r"--log-lik y\) takes all 6"):
         load(tmp_path / "t.csv")
-    assert 'even mu. If those are parameters, name the log-likelihood with log_lik="y"' in remarks(load([frame]))
+    assert 'even mu. If those are parameters, use roles={"mu": "parameter"}' in remarks(load([frame]))
     for source in (frame, tmp_path / "t.csv"):
         assert_read_as(source, LOG_LIK[:1], log_lik="y")
 

@@ -23,7 +23,7 @@ def chain_tables(rng, mu, log_lik, named_only):
         said.append("NaN in every draw")
     if rng.random() < 0.3:
         log_lik = [np.column_stack([own, np.nansum(own, axis=1).round(3)]) for own in log_lik]
-        said.append("is the total")
+        said.append("is a total")
     if rng.random() < 0.3 and not named_only:
         log_lik = [np.column_stack([100 + 7 * np.arange(len(own)), own]) for own in log_lik]
         said.append("counts the draws")

@@ -113,7 +113,7 @@ def test_a_followed_file_gets_a_word_about_what_cannot_be_mended(tmp_path):
     def said(name, lines):
         return remarks(followed(ss.Store(tmp_path / f"{name}.zarr"), tmp_path / f"{name}.csv", lines, 12))
 
-    assert "log_lik[1] counts the draws" in said("a", [f"{10 * i + 10},{row}" for i, row in enumerate(DRAWS)])
+    assert "log_lik[1] is left out, because it counts the draws" in said("a", [f"{10 * i + 10},{row}" for i, row in enumerate(DRAWS)])
     assert "negate" in said("b", [NAMES, *(row.replace("-", "") for row in DRAWS)])
     for name, lines in {
         "chains": [f"CHAIN,{NAMES}", *(f"{i // 20},{row}" for i, row in enumerate(DRAWS))],

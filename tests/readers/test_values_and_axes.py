@@ -126,14 +126,14 @@ def test_padding_is_dropped_in_every_container(tmp_path):
     for source in containers(padded, tmp_path):
         assert_read_as(source, [LOG_LIK[0], LOG_LIK[1, :25]])
     assert len(load(padded, {"mu": MU})[1].params["mu"].read()) == 25
-    padded[1, 30] = -1  # a gap is a fault, and no padding
-    assert np.isnan(values(load(padded)[1])).any()
+    padded[1, 30] = -1  # a gap is no padding
+    assert load(padded)[1].draws == 26 and "5 of 31 in chain-1" in remarks(load(padded))
 
 
 STRAYS = {
     "counts the draws": np.tile(1000 + 25.0 * np.arange(40), (2, 1)),
     "labels the chains": np.repeat([[1.0], [2.0]], 40, axis=1),
-    "is the total of the others": LOG_LIK.sum(axis=2).round(2),
+    "is a total of others": LOG_LIK.sum(axis=2).round(2),
 }
 
 
@@ -189,7 +189,7 @@ def test_arviz_totals_of_one_variable_are_left_out():
     both["last"] = (("chain", "draw"), LOG_LIK[..., 5])
     assert_read_as(xr.DataTree.from_dict({"log_likelihood": both}))
     with_totals = both.assign(of_a=both["a"].sum("i"), lp=both["a"].sum("i") - 7)
-    assert_read_as(xr.DataTree.from_dict({"log_likelihood": with_totals}), warning="of_a is a total")
+    assert_read_as(xr.DataTree.from_dict({"log_likelihood": with_totals}), warning="of_a is left out, because it is a total")
 
 
 def test_a_chain_dimension_of_another_name_gets_a_warning():

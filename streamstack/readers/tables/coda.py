@@ -5,16 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ...chains.chain import Chain
 from ...errors import InputError
-from .. import label_values
 from ..names import log_lik_finder
+from ..sheets import Sheet, Source
 from . import text
-from .chains import TableSource
-from .columns import plan_columns
+from .columns import spool
 from .dialect import Dialect
+from .frames import from_columns
 from .reader import Position, TableReader
-from .spooling import spool
 from .stan import StanRun
 
 _INDEX_LINE = re.compile(r'"?([^\W\d].*?)"?[ \t]+([0-9]+)[ \t]+([0-9]+)')
@@ -28,10 +26,8 @@ def _first_lines(path: str) -> list[str]:
 
 def is_index(path: str) -> bool:
     matches = [_INDEX_LINE.fullmatch(line) for line in _first_lines(path)[:2]]
-    if not matches or not all(matches):
-        return False
     bounds = [int(number) for match in matches if match for number in match.groups()[1:]]
-    return bounds[0] == 1 and bounds[2:3] in ([], [bounds[1] + 1])
+    return all(matches) and bounds[:1] == [1] and bounds[2:3] in ([], [bounds[1] + 1])
 
 
 def _index_beside(path: str) -> str | None:
@@ -56,21 +52,19 @@ def _variables(index: str) -> dict[str, slice]:
     return found
 
 
-def read_chain(source: TableSource) -> list[Chain] | None:
+def parse_chain(source: Source) -> list[Sheet] | None:
     """None if this is no CODA chain file."""
     path, lines = source.path, _first_lines(source.path)
     if len(lines) < 2 or not all(map(_CHAIN_LINE.fullmatch, lines)):
         return None
-    columns = plan_columns(path, ["iteration.1", "iteration.2"], "iteration", None)
     with text.open_text(path) as stream:
-        reader = TableReader(
-            path, Dialect("\t" if "\t" in lines[0] else " "), columns, StanRun(), Position(stream.tell(), 1)
-        )
-        reader.names = ["the iteration", "the value"]
+        dialect, start = Dialect("\t" if "\t" in lines[0] else " "), Position(stream.tell(), 1)
+        reader = TableReader(path, dialect, ["the iteration", "the value"], StanRun(), start)
         iterations, values = spool(reader.blocks(stream, final=True), 2, source.memory).T
     index = _index_beside(path)
     if index is None:
-        if label_values.restarts(iterations) is None:
+        steps = np.diff(iterations)  # they rise, and start again for each variable
+        if iterations[0] not in iterations[1:] or np.mean(steps > 0) <= 0.8 or not steps.all():
             return None
         raise InputError(
             f"{path} looks like a CODA chain file; put its index, such as CODAindex.txt, in the same folder"
@@ -86,4 +80,4 @@ def read_chain(source: TableSource) -> list[Chain] | None:
     alike = {name: rows for name, rows in variables.items() if np.array_equal(iterations[rows], wanted)}
     if odd := [name for name in observed if name not in alike]:
         raise InputError(f"{path}: {odd[0]} and {observed[0]} were monitored at different iterations")
-    return source.chains_from_columns((name, values[rows]) for name, rows in alike.items())
+    return from_columns(source, ((name, values[rows]) for name, rows in alike.items()))

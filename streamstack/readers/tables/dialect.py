@@ -1,6 +1,8 @@
 """Split a table's lines into cells and read their numbers, in Python. This is where errors get their words."""
 
+import contextlib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +19,7 @@ _ROW_WITH_ERROR = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity|nan)")
+_PLAIN_NUMBERS = re.compile(r"[-+0-9.eE]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+")
 _QUOTED_OR_BRACKETED = re.compile(r'"[^"]*"|\[[^\]]*\]')
 
@@ -56,22 +59,26 @@ class Dialect:
     # The decimal mark, once a number has shown it.
     mark: str | None = None
 
-    def cells(self, line: str, header: bool = False) -> list[str]:
-        """In a header, `a[1,2]` is one cell even without quotes."""
+    def cells(self, line: str, header: bool = False, most: int = -1) -> list[str]:
+        """In a header, `a[1,2]` is one cell even without quotes. Only the first `most` cells need be right."""
         line = line.strip(" \r\n")
         if '"' not in line and not (header and "[" in line):
-            return line.split() if self.delimiter == " " else [cell.strip() for cell in line.split(self.delimiter)]
+            return list(map(str.strip, line.split(None if self.delimiter == " " else self.delimiter, most)))
         delimiter = re.escape(self.delimiter)
         bare = rf"(?:\[[^\[\]]*\]|[^{delimiter}])*" if header else f"[^{delimiter}]*"
         pattern = re.compile(rf' *(?:"((?:[^"]|"")*)" *(?={delimiter}|$|(?<= ))|({bare}))')
-        cells, at = [], 0
-        while at <= len(line) and (match := pattern.match(line, at)):
+        cells, at = list[str](), 0
+        while at <= len(line) and len(cells) != most and (match := pattern.match(line, at)):
             cells.append((match[2] if match[1] is None else match[1].replace('""', '"')).strip())
             at = match.end() + (match.end() == len(line) or line[match.end()] == self.delimiter)
         return cells
 
     def numbers(self, cells: list[str]) -> list[float]:
         """Raises CellError with the position of the cell and what is wrong with it."""
+        if self.mark != "," and _PLAIN_NUMBERS.fullmatch(text := "".join(cells)):
+            with contextlib.suppress(ValueError):
+                values, self.mark = list(map(float, cells)), "." if "." in text else self.mark
+                return values
         commas = [cell for cell in cells if "," in cell]
         if self.mark is None and commas and self.delimiter == "," and all(map(_THOUSANDS.fullmatch, commas)):
             raise CellError(
@@ -89,6 +96,12 @@ class Dialect:
             self.mark = self.mark or mark
             values.append(float(text))
         return values
+
+
+def coded(words: Iterable[str], known: dict[str, int]) -> np.ndarray:
+    """The numbers that stand for these words. `known` grows."""
+    codes = (np.nan if word in ("", "None", "nan", "<NA>") else known.setdefault(word, len(known)) for word in words)
+    return np.fromiter(codes, np.float64)
 
 
 def as_numbers(values: np.ndarray) -> np.ndarray:

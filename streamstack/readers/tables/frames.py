@@ -1,16 +1,18 @@
 """pandas and Polars frames, Arrow tables, Parquet and Feather files and record arrays, as named columns."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ...chains.chain import Chain
 from ...chains.labels import as_words
-from ...chains.settings import Settings
+from ...chains.settings import OnDemand, Settings
 from ...errors import InputError, require
-from ..names import as_names, from_arviz, names_a_chain, names_a_draw, names_a_log_lik
-from .chains import TableSource
+from ..names import Names, as_names, mentions_a_log_lik, names_a_chain, names_a_draw, names_a_log_lik
+from ..sheets import Sheet, Source
+from .columns import Table, may_be_text, pointwise_test, spool
+from .dialect import CellError, as_numbers, coded
 
 NamedColumns = Iterable[tuple[str, np.ndarray]]
 _VALUES_AT_A_TIME = 1 << 21
@@ -43,9 +45,9 @@ def is_frame_of_draws(source: Any, settings: Settings) -> bool:
     """A frame whose labels say which columns are the log-likelihood. Any other may be a plain matrix."""
     if not is_frame(source):
         return False
-    names, observed = from_arviz(list(_labels(source)))
-    held = as_names(settings.held_out)
-    return bool(observed) or names_a_log_lik(names, settings.log_lik) or bool(held and names_a_log_lik(names, held))
+    labels, held = _labels(source), as_names(settings.held_out)
+    named = names_a_log_lik(labels, settings.log_lik) or bool(held and names_a_log_lik(labels, held))
+    return named or 0 < sum(map(mentions_a_log_lik, labels)) < len(labels) or isinstance(settings.log_lik, OnDemand)
 
 
 def _columns(frame: Any, is_matrix: bool = False) -> NamedColumns:
@@ -60,7 +62,9 @@ def _columns(frame: Any, is_matrix: bool = False) -> NamedColumns:
         if name is not None and (not is_matrix or names_a_chain(name) or names_a_draw(name)):
             name = str(name)
         else:
-            name = "chain" if level == 0 and _keys_of_concat(frame.index, labels) else f"Unnamed: {level}"
+            is_key = level == 0 and name is None and frame.index.nlevels == 2  # as pandas.concat makes it
+            has_chain = any(map(names_a_chain, [*labels, *frame.index.names]))
+            name = "chain" if is_key and not has_chain else f"Unnamed: {level}"
         if name not in labels:
             yield name, values
     yield from ((name, np.asarray(column)) for name, (_, column) in zip(labels, frame.items(), strict=True))
@@ -71,10 +75,6 @@ def _is_one_block_of_floats(frame: Any) -> bool:
     if not hasattr(frame, "iloc") or list(frame.index.names) != [None] or not frame.index.is_unique:
         return False
     return set(frame.dtypes) in ({np.dtype("f8")}, {np.dtype("f4")})
-
-
-def _keys_of_concat(index: Any, labels: list[str]) -> bool:
-    return index.nlevels == 2 and index.names[0] is None and not any(map(names_a_chain, [*labels, *index.names]))
 
 
 def _flattened(path: str, columns: NamedColumns) -> NamedColumns:
@@ -92,33 +92,50 @@ def _flattened(path: str, columns: NamedColumns) -> NamedColumns:
             yield label, values[(slice(None), *index)]
 
 
-def chains_from_frame(frame: Any, source: TableSource, in_memory: bool = True) -> list[Chain]:
+def from_columns(source: Source, named: NamedColumns, is_matrix: bool = False) -> list[Sheet]:
+    """From each column's name and its (row,) values, which may be numbers or words."""
+    header: Names = []
+    words: dict[int, dict[str, int]] = {}
+    is_pointwise = pointwise_test(source.settings)
+
+    def numbers(name: str, values: np.ndarray) -> np.ndarray:
+        header.append(name)
+        try:
+            return as_numbers(values)[None]
+        except CellError as error:
+            if may_be_text(name, str(values[0]), is_pointwise):
+                return coded(map(str, values), words.setdefault(len(header) - 1, {}))[None]
+            fault = f"row {error.args[0] + 1} is {str(values[error.args[0]])[:40]!r}"
+            raise InputError(f"{source.path}: the column {name} must hold numbers, but {fault}") from None
+
+    columns = itertools.starmap(numbers, named)
+    if (first := next(columns, None)) is None:
+        raise InputError(f"{source.path} has no columns")
+    values = spool(itertools.chain([first], columns), first.shape[1] or 1, source.memory).T
+    values = values if first.size else np.empty((0, len(header)))
+    return Table(source, header, values, {at: list(own) for at, own in words.items()}, is_matrix).sheets()
+
+
+def parse_frame(frame: Any, source: Source, in_memory: bool = True) -> list[Sheet]:
     is_matrix = in_memory and not is_frame_of_draws(frame, source.settings)
     if _is_one_block_of_floats(frame):
-        fields = frame.to_numpy()
-        columns = source.plan(list(_labels(frame)), fields, is_matrix, {})
-        return source.chains(columns, source.arranged(columns, fields), {})
-    return source.chains_from_columns(_flattened(source.path, _columns(frame, is_matrix)), is_matrix)
+        return Table(source, list(_labels(frame)), frame.to_numpy(), {}, is_matrix).sheets()
+    return from_columns(source, _flattened(source.path, _columns(frame, is_matrix)), is_matrix)
 
 
-def _parquet_columns(file: Any) -> Iterator[tuple[str, np.ndarray]]:
-    names, step = file.schema_arrow.names, max(1, _VALUES_AT_A_TIME // max(1, file.metadata.num_rows))
-    for start in range(0, len(names), step):
-        yield from _columns(file.read(names[start : start + step], use_threads=False))
-
-
-def read_arrow(source: TableSource, head: bytes) -> list[Chain]:
+def parse_arrow(source: Source, head: bytes) -> list[Sheet]:
     """A Parquet file, a Feather (Arrow IPC) file, or an Arrow stream."""
     arrow, path = require("pyarrow", "parquet"), source.path
     try:
         with arrow.memory_map(path) as mapped:
             if head.startswith(b"PAR1"):
-                columns: NamedColumns = _parquet_columns(require("pyarrow.parquet", "parquet").ParquetFile(mapped))
+                file = require("pyarrow.parquet", "parquet").ParquetFile(mapped)
+                names, step = file.schema_arrow.names, max(1, _VALUES_AT_A_TIME // max(1, file.metadata.num_rows))
+                tables: Any = (file.read(names[at : at + step], use_threads=False) for at in range(0, len(names), step))
             else:
                 ipc = require("pyarrow.ipc", "parquet")
-                columns = _columns(
-                    (ipc.open_file if head.startswith(b"ARROW1") else ipc.open_stream)(mapped).read_all()
-                )
-            return source.chains_from_columns(_flattened(path, columns))
+                tables = [(ipc.open_file if head.startswith(b"ARROW1") else ipc.open_stream)(mapped).read_all()]
+            columns = itertools.chain.from_iterable(map(_columns, tables))
+            return from_columns(source, _flattened(path, columns))
     except arrow.ArrowException as error:
         raise InputError(f"{path} cannot be read as Parquet or Arrow: it may be cut short ({error})") from error

@@ -16,7 +16,6 @@ _POWERS = np.array([(float(exact), float(exact - Fraction(float(exact)))) for ex
 
 _LINE_FEED, _RETURN, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _ZERO = b'\n\r "#+-0'
 _LOWER_A, _LOWER_E, _LOWER_F, _LOWER_I, _LOWER_N = b"aefin"
-_OPENING, _CLOSING = b"()"
 
 
 @intrinsic
@@ -108,13 +107,6 @@ def parse_lines(
                         value, at = np.inf, at + np.uint64(3)
                     elif a == _LOWER_N and b == _LOWER_A and (c == _LOWER_N or not signed):
                         value, at = np.nan, at + np.uint64(2 + (c == _LOWER_N))
-                        if c == _LOWER_N and text[at] == _OPENING:  # nan(ind), from Windows
-                            at += one
-                            while _LOWER_A <= text[at] <= _LOWER_A + 25:
-                                at += one
-                            if text[at] != _CLOSING:
-                                return row, start, marked
-                            at += one
                     else:
                         return row, start, marked
                 else:

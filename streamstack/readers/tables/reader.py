@@ -1,20 +1,24 @@
 """Read a Stan CSV file or a plain table of draws, a block of rows at a time, from any point on."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
 
+from ...chains.settings import Settings
 from ...errors import InputError
+from ..hints import NotDraws
+from ..names import Names, names_an_index
+from ..sheets import Sheet, Source, Variable
 from . import stan, text
-from .columns import Columns, NotDraws
-from .dialect import CellError, Dialect, guess_delimiter, is_blank, is_comment, looks_numeric
+from .columns import Table, may_be_text, pointwise_test
+from .dialect import CellError, Dialect, coded, guess_delimiter, is_blank, is_comment, looks_numeric
 from .header import field_names, is_lone_cell, is_title, read_header, refuse_flattened_array
-from .plain_lines import read_lines
-from .plan import Planner
 
+# The bytes that this process may yet parse in Python before loading the compiled parser would have been quicker.
+_allowance = 8 << 20
 _MOST_TITLE_LINES = 8
 _SETTING_LENGTH = 500
 # A quote opens a cell only at the cell's start, so an inch mark cannot swallow the rows up to the next one.
@@ -37,12 +41,11 @@ class Position:
     settled: bool = False
 
 
+@dataclass(eq=False)
 class WarmUpMisjudged(Exception):
     """Rows that were passed on as draws, or dropped, turn out to be the other thing."""
 
-    def __init__(self, warm_up: int) -> None:
-        super().__init__(warm_up)
-        self.warm_up = warm_up
+    warm_up: int
 
 
 def _row_end(block: bytes, start: int) -> int:
@@ -52,15 +55,6 @@ def _row_end(block: bytes, start: int) -> int:
         rest = _QUOTED_ROW.match(block, start)
         return rest.end() if rest else end
     return end
-
-
-def _row_number(label: str) -> str:
-    """A row's label counts only if it is a whole number, which R may write as 1e+05."""
-    try:
-        (number,) = Dialect(";").numbers([label])
-    except CellError:
-        return ""
-    return f"{number:.0f}" if number.is_integer() else ""
 
 
 def _opening(
@@ -87,25 +81,26 @@ def _opening(
 
 
 class TableReader:
-    def __init__(self, path: str, dialect: Dialect, columns: Columns, run: stan.StanRun, start: Position) -> None:
-        self.path, self.dialect, self.columns, self.run, self.position = path, dialect, columns, run, start
-        self.names: list[str | None] = []
-        # For each field that holds words, the number that stands for each.
-        self.words: dict[int, dict[str, int]] = {field: {} for field in columns.coded}
-        # Columns that were empty in the first row, and turned out to hold text.
-        self.text_columns: set[str] = set()
-        self._start, self._remarks = replace(start), list(columns.remarks)
-        self._maybe_text: list[int] = []
-        self._targets = np.array(columns.targets)
+    """A parsed row has a column for each field. `loose` ones may hold text, so Python parses them."""
+
+    def __init__(
+        self, path: str, dialect: Dialect, names: Names, run: stan.StanRun, start: Position, loose: Sequence[int] = ()
+    ) -> None:
+        self.path, self.dialect, self.names, self.run, self.position = path, dialect, names, run, start
+        self._start, self._loose, self.first_cells = replace(start), loose, list[str]()
+        # For each field that has shown text, the number that stands for each word.
+        self._words: dict[int, dict[str, int]] = {}
+        self._targets = np.array([at if name and at not in loose else -1 for at, name in enumerate(names)])
         self._fields = np.flatnonzero(self._targets >= 0).tolist()
-        self._row_labels = [columns.targets.index(columns.spans["row"].start)] if "row" in columns.spans else []
+        self._width = max([0, *self._fields[-1:], *loose]) + 1
+        self._remarks: list[str] = []
         self._recent = b""
         self._ended, self._comments_in_a_row = False, 0
 
     @classmethod
-    def open(cls, stream: IO[bytes], path: str, log_lik: Any, held_out: Any, growing: bool) -> "TableReader | None":
+    def open(cls, stream: IO[bytes], path: str, settings: Settings, growing: bool) -> "TableReader | None":
         """Read the header and look at the first row. None if a growing file has no row yet."""
-        found, comments, above, delimiter = _opening(stream, path, log_lik, growing)
+        found, comments, above, delimiter = _opening(stream, path, settings.log_lik, growing)
         if growing and len(found) < 2:
             return None
         if not found:
@@ -113,7 +108,7 @@ class TableReader:
         dialect = Dialect(delimiter or guess_delimiter(found[0][0]))
         first, second = dialect.cells(found[0][0], header=True), dialect.cells(found[:2][-1][0])
         refuse_flattened_array(path, first)
-        header, is_draw = read_header(first, second, comments[above - 1] if above else "", log_lik)
+        header, is_draw = read_header(first, second, comments[above - 1] if above else "", settings.log_lik)
         found = [found[0], found[0]] if is_draw else found
         row, start = found[1] if len(found) > 1 else ("", Position(stream.tell(), found[0][1].line + 1))
         cells = dialect.cells(row) if row else []
@@ -123,19 +118,37 @@ class TableReader:
         run = stan.describe_run(path, comments, names, cells)
         if any(stan.ADAPTED in comment for comment in comments[: above if is_draw else None]):
             start.adapted = 0
-        names = stan.renamed(names)
-        columns = Planner(path, cells, log_lik, held_out, run.is_stan).plan(names)
-        reader = cls(path, dialect, replace(columns, max_depth=run.max_depth), run, start)
-        reader.names = names
-        essential = max((span.stop for span in columns.spans.values()), default=0)
-        blanks = [field for field, cell in enumerate(cells[: len(names)]) if cell in ("", "NA")]
-        if not run.is_stan and not columns.parts:
-            reader._maybe_text = [field for field in blanks if columns.targets[field] >= essential]
+        names, is_pointwise = stan.renamed(names, run), pointwise_test(settings)
+        loose = [
+            at
+            for at, (name, cell) in enumerate(zip(names, cells, strict=False))
+            if name and (cell in ("", "NA") or not looks_numeric(cell) or names_an_index(name))
+            if may_be_text(name, cell, is_pointwise)
+        ]
+        reader = cls(path, dialect, names, run, start, loose)
+        reader.first_cells, reader._words = cells, {at: {} for at in loose if not looks_numeric(cells[at])}
         return reader
+
+    def sheets(self, source: Source, rows: np.ndarray) -> list[Sheet]:
+        run, words = self.run, {field: list(known) for field, known in self._words.items()}
+        state = "finished" if self.position.finished or run.expected_draws is None else "unfinished"
+        refused = run.uncorrected == "jacobian" and source.settings.correct
+        fault = "jacobian=false cannot be corrected; correct=False (--no-correct) stacks it" if refused else None
+        is_one_chain = run.is_stan and not {".chain", "chain__", "chain_id"} & set(self.names)
+        found = Table(source, self.names, rows, words).sheets(
+            chains_by="Stan writes each chain to a file of its own" if is_one_chain else None,
+            is_stan=is_one_chain,
+            remarks=tuple(self.remarks),
+            facts={"kind": run.kind, "state": state, "resampled": run.resampled, "fault": fault},
+        )
+        for sheet in found:
+            flags = run.flags({one.name: one.values for one in sheet.variables})
+            sheet.variables += [Variable(name, values) for name, values in flags.items()]
+        return found
 
     def start_again(self, warm_up: int) -> None:
         self.position = replace(self._start, skipped=warm_up, settled=True)
-        self._ended, self._remarks = False, list(self.columns.remarks)
+        self._ended, self._remarks = False, []
 
     def blocks(self, stream: IO[bytes], final: bool) -> Iterator[np.ndarray]:
         """Rows of draws, without warm-up. `position` is past each block by the time it is yielded.
@@ -184,31 +197,48 @@ class TableReader:
         return [*self._remarks, *([f"{self.path}: {doubt}"] if doubt else [])]
 
     def _parse(self, block: bytes) -> np.ndarray:
+        global _allowance
+        _allowance -= len(block) + 100 * block.count(b"\n")
         # Each field takes at least its delimiter's byte, which bounds the rows however many lines are blank.
-        most = min(block.count(b"\n"), len(block) // max(1, self._fields[-1]) + 1)
-        rows = np.empty((most, self.columns.width))
+        rows = np.empty((min(block.count(b"\n"), len(block) // max(1, self._width - 1) + 1), len(self.names)))
+        lines: list[bytes] = []
         filled = at = 0
         while at < len(block):
-            if not self.words:
-                mark = self.dialect.mark or "."
-                count, at, marked = read_lines(block, at, self.dialect.delimiter, mark, self._targets, rows[filled:])
-                self.dialect.mark = mark if marked else self.dialect.mark
-                filled += count
-                self.position.line += count
-                self._comments_in_a_row *= not count
+            if _allowance < 0 and self._fields:
+                count, end = self._plain_rows(block, at, rows[filled:])
+                lines += block[at:end].split(b"\n")[:-1] if self._loose else ()
+                filled, at = filled + count, end
             if at < len(block):
                 end = text.past_blank_lines(block, at)
                 if end == at:
                     end = _row_end(block, at)
-                    values = self._careful_row(block[at:end], self.position.rows + filled)
-                    if values is not None:
+                    if (values := self._careful_row(block[at:end], self.position.rows + filled)) is not None:
                         rows[filled], filled = values, filled + 1
+                        lines.append(block[at:end])
                 self.position.line += block.count(b"\n", at, end)
                 at = end
-        for column in self._targets[self._row_labels]:  # as `_row_number` does
-            labels = rows[:filled, column]
-            labels[~np.isfinite(labels) | (labels != np.floor(labels))] = np.nan
-        return rows[:filled]
+        return self._with_loose_fields(rows[:filled], lines)
+
+    def _plain_rows(self, block: bytes, start: int, rows: np.ndarray) -> tuple[int, int]:
+        from .numbers import parse_lines
+
+        characters, delimiter, mark = np.frombuffer(block, np.uint8), self.dialect.delimiter, self.dialect.mark or "."
+        count, end, marked = parse_lines(characters, start, ord(delimiter), ord(mark), self._targets, rows)
+        self.dialect.mark = mark if marked else self.dialect.mark
+        self.position.line += count
+        self._comments_in_a_row *= not count
+        return count, end
+
+    def _with_loose_fields(self, rows: np.ndarray, lines: list[bytes]) -> np.ndarray:
+        table = [self.dialect.cells(text.decode(line), most=self._loose[-1] + 1) for line in lines if self._loose]
+        for field in self._loose:
+            cells = [row[field] for row in table]
+            try:
+                known = self._words.get(field)
+                rows[:, field] = replace(self.dialect).numbers(cells) if known is None else coded(cells, known)
+            except CellError:
+                rows[:, field] = coded(cells, self._words.setdefault(field, {}))
+        return rows
 
     def _note_comment(self, line: str, rows_above: int) -> None:
         self._comments_in_a_row += 1
@@ -227,22 +257,12 @@ class TableReader:
         self._comments_in_a_row = 0
         where = f"{self.path}, line {self.position.line}"
         cells = self.dialect.cells(line)
-        if not self._fields[-1] < len(cells) or any(cells[len(self.names) :]):
+        if len(cells) < self._width or any(cells[len(self.names) :]):
             hint = "are decimal commas unquoted?" if len(cells) > len(self.names) else "is the file damaged?"
             raise InputError(f"{where}: {len(cells)} values, but the header has {len(self.names)} columns; {hint}")
-        for field in self._maybe_text:
-            if not looks_numeric(cells[field]):
-                cells[field], name = "", self.names[field] or ""
-                if name not in self.text_columns:
-                    self.text_columns.add(name)
-                    self._remarks.append(f"{self.path}: the text column {name} is left out.")
-        for field in self._row_labels:
-            cells[field] = _row_number(cells[field])
-        for field, known in self.words.items():
-            cells[field] = str(known.setdefault(cells[field], len(known)))
-        row = np.empty(self.columns.width)
+        row = np.empty(len(self.names))
         try:
-            row[self._targets[self._fields]] = self.dialect.numbers([cells[field] for field in self._fields])
+            row[self._fields] = self.dialect.numbers([cells[field] for field in self._fields])
         except CellError as error:
             field = self._fields[error.args[0]]
             again = cells[field] == self.names[field]
@@ -252,13 +272,13 @@ class TableReader:
 
     def _last_line(self, raw: bytes) -> np.ndarray:
         """A last line without a line feed is a whole row unless something shows that it was cut."""
-        nothing = np.empty((0, self.columns.width))
+        nothing = np.empty((0, len(self.names)))
         try:
             row = self._careful_row(raw, self.position.rows)
             if row is None:
                 return nothing
             if not self._seems_cut(raw):
-                return row[None]
+                return self._with_loose_fields(row[None], [raw])
         except InputError:
             if len(self.dialect.cells(text.decode(raw))) > len(self.names):
                 raise

@@ -3,16 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from typing import Any
 
 from ...chains.chain import LOG_APPROXIMATION, LOG_DENSITY
-from ..sampler_diagnostics import MAX_DEPTH_NAMES
+from ..names import MAX_DEPTH_NAMES
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,;\"]+)")
-_STEADY_ROWS = 20
 FOOTER = "Elapsed Time"
 ADAPTED = "Adaptation terminated"
 # The footer of a multi-path run's own file says "(Pathfinders)".
@@ -31,6 +29,15 @@ class StanRun:
     max_depth: int | None = None
     # The rows that a sampler's warm-up takes, if it is saved.
     warm_up_rows: int | None = None
+    # The setting that makes log p useless for correcting this approximation, if any.
+    uncorrected: str | None = None
+
+    def flags(self, columns: Mapping[str, Any]) -> dict[str, Any]:
+        """The diagnostics that Stan does not write under the names that we read them by."""
+        found = {"divergent__": columns["n_divergent__"]} if "n_divergent__" in columns else {}  # before Stan 2.10
+        if self.max_depth and "treedepth__" in columns:
+            found["treedepth_hit__"] = (columns["treedepth__"] >= self.max_depth).astype(float)
+        return found
 
     def rows_to_skip(self, rows: int, adapted: int | None, footer: bool, ended: bool) -> int:
         """Some versions of Stan save warm-up, or leave it out, against their header's word.
@@ -50,36 +57,26 @@ class StanRun:
         return 0 if footer and rows == draws else stated
 
     def disagreement(self, rows: int, skipped: int, footer: bool, ended: bool) -> str | None:
-        """What to tell the user, where the rows are not those that the header describes."""
+        """What to tell the user, where the rows are not what the header suggests."""
         stated, draws = self.skipped_rows, self.expected_draws
+        if self.uncorrected:
+            return (
+                f"it was made with {self.uncorrected}=false, so it lacks the log density that would correct its draws "
+                f"toward the posterior. To have them corrected, run Stan with {self.uncorrected}=true."
+            )
         if self.warm_up_rows is None:
             return None
         if skipped != stated:
             found = f"it holds {skipped}, which are dropped" if skipped else "it holds none, so every row is kept"
             return f"its header promises {stated} rows of saved warm-up, but {found}."
-        if (
-            draws is None
-            or rows == stated + draws
-            or not (footer or (ended and (rows == draws or rows > stated + draws)))
-        ):
+        if draws is None or rows == stated + draws:
+            return None
+        if not footer and not (ended and (rows == draws or rows > stated + draws)):  # it may still be running
             return None
         return (
             f"its header promises {stated} rows of saved warm-up and {draws} draws, but it has {rows} rows. "
             f"The first {min(stated, rows)} are dropped as warm-up; if that is wrong, correct the header."
         )
-
-
-def joined_chains(step_sizes: np.ndarray) -> np.ndarray | None:
-    """Each row's chain, from 1, if several were joined without their comments. Each keeps one step size."""
-    runs = np.cumsum(np.r_[True, np.diff(step_sizes) != 0])
-    return runs.astype(np.float64) if runs[-1] > 1 and np.bincount(runs)[1:].min() >= _STEADY_ROWS else None
-
-
-def adapting_rows(step_sizes: np.ndarray) -> int:
-    """The rows before the step size settles for good. With jitter it never does, and the answer is 0."""
-    changes = np.flatnonzero(np.diff(step_sizes.ravel()) != 0) + 1
-    last = int(changes[-1]) if len(changes) > 2 else 0
-    return last if 2 * len(changes) > last and len(step_sizes) - last >= _STEADY_ROWS else 0
 
 
 def side_file(comments: Sequence[str], names: Sequence[str | None], has_header: bool) -> str | None:
@@ -96,17 +93,14 @@ def side_file(comments: Sequence[str], names: Sequence[str | None], has_header: 
     return "a Stan diagnostic file" if gradients or is_elbo else None
 
 
-def renamed(names: Sequence[str | None]) -> list[str | None]:
-    """Give log p and log q the names that the updater knows them by."""
-    if "log_p__" not in names:
-        return list(names)
-    changes = {"lp__": None, "log_p__": LOG_DENSITY, "log_g__": LOG_APPROXIMATION, "log_q__": LOG_APPROXIMATION}
+def renamed(names: Sequence[str | None], run: StanRun) -> list[str | None]:
+    """Give log p and log q the names that the updater knows them by. A log p that would mislead it is not read."""
+    changes: dict[str, str | None] = {}
+    if "log_p__" in names:
+        changes = {"lp__": None, "log_p__": LOG_DENSITY, "log_g__": LOG_APPROXIMATION, "log_q__": LOG_APPROXIMATION}
+    if run.uncorrected:
+        changes |= {"lp__": None, "log_p__": None}
     return [changes.get(name or "", name) for name in names]
-
-
-def _is_single_path(path: str, comments: Sequence[str]) -> bool:
-    name = os.path.basename(path).removesuffix(".gz")
-    return bool(re.search(r"_path_[0-9]+\.csv$", name)) and not any(name in comment for comment in comments)
 
 
 def describe_run(path: str, comments: Sequence[str], names: Sequence[str | None], first_row: Sequence[str]) -> StanRun:
@@ -121,19 +115,28 @@ def describe_run(path: str, comments: Sequence[str], names: Sequence[str | None]
     def enabled(key: str) -> bool:
         return settings.get(key) in ("1", "true")
 
+    def disabled(key: str) -> bool:
+        return settings.get(key) in ("0", "false")
+
     is_stan = "stan_version_major" in settings
+    # Pathfinder then still gives lp__ for the few draws that it used itself.
+    uncorrected = "calculate_lp" if disabled("calculate_lp") else None
     if "log_g__" in names:
         cells = dict(zip(names, first_row, strict=False))
         starts_with_mean = not any(cells.get(name, "").strip("-+0., ") for name in ("log_p__", "log_g__"))
         return StanRun(is_stan, "approximate", int(starts_with_mean), count("output_samples"))
     if "log_q__" in names:
-        return StanRun(is_stan, "approximate", 0, count("draws"))
+        # log_q__ is a density of the unconstrained parameters, which log_p__ without the Jacobian is not.
+        uncorrected = "jacobian" if disabled("jacobian") else uncorrected
+        return StanRun(is_stan, "approximate", 0, count("draws"), uncorrected=uncorrected)
     if LOG_APPROXIMATION in names:
         several = (count("num_paths") or 1) > 1
         # The files of the single paths have the same header as the resampled one.
-        several &= not (enabled("save_single_paths") and _is_single_path(path, comments))
-        resampled = several and all(key not in settings or enabled(key) for key in ("psis_resample", "calculate_lp"))
-        return StanRun(is_stan, "approximate", 0, None, resampled)
+        name = os.path.basename(path).removesuffix(".gz")
+        is_single = re.search(r"_path_[0-9]+\.csv$", name) and not any(name in comment for comment in comments)
+        several &= not (enabled("save_single_paths") and is_single)
+        resampled = several and not (disabled("psis_resample") or uncorrected)
+        return StanRun(is_stan, "approximate", 0, None, resampled, uncorrected=uncorrected)
     if settings.get("method") in ("optimize", "optim") or any("Point Estimate Generated" in c for c in comments):
         return StanRun(is_stan, "point", 0, None if enabled("save_iterations") else 1)
     if not is_stan and "save_warmup" not in settings:

@@ -2,10 +2,11 @@
 
 import gzip
 import io
+import mmap
 import re
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any, cast
 
 from ...errors import InputError
@@ -24,12 +25,8 @@ def _wide_encoding(head: bytes) -> str | None:
         return "utf-32"
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
         return "utf-16"
-    start = head[:16]
-    if len(start) >= 4 and all(start[0::2]) and not any(start[1::2]):
-        return "utf-16-le"
-    if len(start) >= 4 and all(start[1::2]) and not any(start[0::2]):
-        return "utf-16-be"
-    return None
+    sides = {"utf-16-le": (head[0:16:2], head[1:16:2]), "utf-16-be": (head[1:16:2], head[0:16:2])}
+    return next((name for name, (low, high) in sides.items() if len(head) >= 4 and all(low) and not any(high)), None)
 
 
 def open_bytes(path: str) -> IO[bytes]:
@@ -44,6 +41,16 @@ def read(stream: IO[bytes], size: int, path: str) -> bytes:
         return stream.read(size)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip data is cut short or damaged ({error}); copy the file again") from error
+
+
+def spool(parts: Iterable[bytes], memory: int) -> Any:
+    """The parts as one buffer: in memory while it is small, else mapped from a temporary file."""
+    with tempfile.SpooledTemporaryFile(max(1, memory // 2), prefix="streamstack-") as file:
+        for part in parts:
+            file.write(part)
+        is_small = file.tell() <= memory // 2
+        file.seek(0)
+        return file.read() if is_small else mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _parts(stream: IO[Any], path: str, size: int) -> Iterator[bytes]:

@@ -1,12 +1,19 @@
-"""Recognize files that are not read, and say how to convert each."""
+"""Tell a source's format, by its type or its first bytes. Parse it, or else say how to convert it."""
 
 import json
+import os
 import re
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
+from ..text.progress import Progress
+from . import arrays, emcee_backend, inference_data, numpy_files
+from .sheets import Sheet, Source
+from .tables import csv_files, frames, text
 
+_ZIP, _HDF5, _ARROW = b"PK\x03\x04", b"\x89HDF", (b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")
 _R_TABLE = 'write.csv(posterior::as_draws_df(fit), "draws.csv")'
 _R_MATRIX = 'For a plain (draw, observation) matrix, write.csv(fit, "draws.csv") is enough'
 _SPREADSHEET = (
@@ -43,6 +50,52 @@ _OTHER_COMPRESSION = rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd"
 _BY_SUFFIX = {".rds": _RDS, ".rdata": _RDATA, ".rda": _RDATA, ".pkl": _PICKLE, ".pickle": _PICKLE, ".joblib": _PICKLE}
 
 
+def zarr_node(path: str) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads(Path(path, "zarr.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        kinds = {".zarray": "array", ".zgroup": "group"}
+        return next(({"node_type": kind} for name, kind in kinds.items() if Path(path, name).exists()), None)
+
+
+def parse(given: Any, source: Source, dimensions: int, progress: Progress) -> list[Sheet]:
+    """An array in memory must have this many dimensions."""
+    if frames.is_frame(given):
+        return frames.parse_frame(given, source)
+    if inference_data.is_labelled(given):
+        return inference_data.parse_groups(source, inference_data.groups_of(given))
+    if not isinstance(given, str):
+        return arrays.parse_array(given, source, dimensions)
+    if os.path.isdir(given) and (zarr_node(given) or {}).get("node_type") == "array":
+        import zarr
+
+        return arrays.parse_array(zarr.open_array(given, mode="r"), source)
+    try:
+        return inference_data.parse_file(source, "zarr") if os.path.isdir(given) else _parse_file(source, progress)
+    except OSError as error:
+        raise InputError(f"{given} cannot be read: {error.strerror or error}") from error
+
+
+def _parse_file(source: Source, progress: Progress) -> list[Sheet]:
+    path = source.path
+    with text.open_bytes(path) as stream:
+        head, zipped = text.read(stream, 64, path), hasattr(stream, "fileobj")
+    if head.startswith(b"\x93NUMPY"):
+        return numpy_files.parse_npy(source, zipped)
+    _refuse_other_format(path, head)
+    if head.startswith((_ZIP, _HDF5, *_ARROW)) and zipped:
+        raise InputError(f"{path} is compressed twice; gunzip it first")
+    if head.startswith(_ZIP):
+        return numpy_files.parse_npz(source)
+    if head.startswith(_ARROW) and b"\0" in head:
+        return frames.parse_arrow(source, head)
+    if head.startswith(_HDF5):
+        return emcee_backend.parse_backend(source) or inference_data.parse_file(source, "h5netcdf")
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        return inference_data.parse_file(source, "scipy")
+    return csv_files.parse_csv(source, progress)
+
+
 def _in_zip(path: str) -> str | None:
     try:
         with zipfile.ZipFile(path) as archive:
@@ -56,14 +109,14 @@ def _in_zip(path: str) -> str | None:
     return None
 
 
-def refuse_other_format(path: str, head: bytes) -> None:
+def _refuse_other_format(path: str, head: bytes) -> None:
     """`head` is the start of the file's content, after gzip."""
     found = next((advice for pattern, advice in _BY_CONTENT if re.match(pattern, head)), None)
-    found = found or (_in_zip(path) if head.startswith(b"PK\x03\x04") else None)
+    found = found or (_in_zip(path) if head.startswith(_ZIP) else None)
     by_suffix = _BY_SUFFIX.get(Path(path).suffix.lower())
     if re.match(_OTHER_COMPRESSION, head):
         found = by_suffix or "compressed with bzip2, xz or Zstandard. Unpack it first; only gzip is read as it is"
-    elif by_suffix is _PICKLE and not head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x89HDF")):
+    elif by_suffix is _PICKLE and not head.startswith((b"\x93NUMPY", _ZIP, _HDF5)):
         found = _PICKLE  # the oldest protocols have no mark
     if found:
         raise InputError(f"{path} is {found.format(path=json.dumps(path, ensure_ascii=False))}")

@@ -1,0 +1,125 @@
+"""Tell by its values that a table's column labels the rows: it counts them, repeats them, or gives each one's chain."""
+
+import numpy as np
+
+from ...chains.choices import Role
+from ...errors import InputError
+from .. import hints, names
+from ..sheets import Section, Sheet, Variable
+
+# Fewer rows than this follow a pattern by chance.
+_LEAST_ROWS = 8
+# Stan's step size stays the same for at least so many draws, once it has adapted.
+STEADY_ROWS = 20
+_MOST_REPEATS = 10**8
+
+
+def are_whole(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (np.floor(values) == values)
+
+
+def are_repeat_counts(values: np.ndarray) -> bool:
+    return bool(are_whole(values).all() and (values >= 0).all() and 0 < values.sum() <= _MOST_REPEATS)
+
+
+def _restarts(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(len(values) > 2 and values[0] in values[1:] and np.mean(steps > 0) > 0.8 and steps.all())
+
+
+def runs_of(counter: np.ndarray) -> np.ndarray | None:
+    """Each row's chain, from 1, if a counter starts again, or gives most of its numbers to several rows in a row."""
+    if (np.diff(counter) >= 0).all() and len(np.unique(counter)) < 0.6 * len(counter):
+        return np.arange(len(counter)) - np.searchsorted(counter, counter) + 1.0
+    return np.cumsum(np.r_[True, np.diff(counter) < 0]) if _restarts(counter) else None
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    """Iteration or row numbers: thinned, started again, repeated for each chain, or shuffled."""
+    if len(values) < _LEAST_ROWS or not are_whole(values).all():
+        return False
+    steps = np.diff(values)
+    if values.min() < 0:  # some samplers count their warm-up up to 0
+        return bool(steps[0] > 0 and (steps == steps[0]).all())
+    counts = np.unique(values, return_counts=True)[1]
+    return len(counts) >= _LEAST_ROWS and bool((steps >= 0).all() or counts.min() == counts.max() or _restarts(values))
+
+
+def labels_chains(values: np.ndarray, any_lengths: bool = True) -> bool:
+    """The numbers from 0 or 1 up, in turns or in long blocks. A parameter's are hardly of one length."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 2 or counts.min() < max(_LEAST_ROWS, len(levels)) or levels[0] not in (0, 1):
+        return False
+    turns = values[: len(levels) * counts.min()]  # until the shortest chain ends
+    in_blocks = (np.diff(values) >= 0).all() and (any_lengths or len(set(counts)) == 1)
+    return bool((np.diff(levels) == 1).all() and (in_blocks or np.array_equal(turns, np.resize(levels, len(turns)))))
+
+
+def _refuse_a_second_header(sheet: Sheet) -> None:
+    for matrix in (one.values for one in sheet.of(Role.OBSERVATION) if sheet.assumed_axes and not one.is_scalar):
+        first = matrix[0][~np.isnan(matrix[0])]
+        is_labels = len(set(first)) > 1 and are_whole(first).all() and first.min() >= 0
+        if min(matrix.shape) >= 4 and is_labels and are_whole(matrix[-1]).mean() < 0.5:
+            raise InputError(
+                f"{sheet.source.path}: the first row of numbers holds labels, as when chains lie side by side under "
+                "two header rows; save each chain in its own file, with one header row"
+            )
+
+
+def _review_weights(sheet: Sheet, column: Variable) -> None:
+    name, values, is_cobaya = column.name, column.values, any(one.name == "minuslogpost" for one in sheet.variables)
+    if names.names_weights(name) and are_repeat_counts(values) and values.max() > 1:
+        sheet.give(column, Role.REPEATS, "it is named so, and holds whole numbers", Role.PARAMETER)
+    elif names.names_log_weights(name) or is_cobaya or abs(values.sum() - 1) < 1e-3:
+        same = hints.option("roles", {name: Role.PARAMETER})
+        sheet.warn(hints.doubt(f"{name} is not applied", "it weights the draws", "draws resampled by it", same))
+
+
+def _find_chains(sheet: Sheet, columns: list[Variable]) -> None:
+    orders, one_chain = sheet.of(Role.DRAW)[:1], hints.option("chains", 1)
+    recurs = any(len(np.unique(one.values, equal_nan=False)) < len(one.values) for one in orders)
+    for column in (one for one in columns if sheet.roles[one][0] == Role.PARAMETER and not one.name.endswith("__")):
+        if labels_chains(column.values, recurs or names.may_name_a_chain(column.name)):
+            return sheet.give(column, Role.CHAIN, "its values number blocks or turns of rows", Role.PARAMETER)
+    if recurs and _restarts(orders[0].values):
+        count = hints.option("chains", int(np.sum(orders[0].values == orders[0].values[0])))
+        fact = f"{sheet.source.path} has the same iteration twice; if it holds several chains, add a column .chain"
+        raise InputError(hints.doubt(fact, "they are equally long", count))
+    for column in orders or columns:
+        runs = runs_of(column.values) if counts_rows(column.values) else None
+        why = "its row numbers start again or repeat"
+        if column.name == "stepsize__":
+            runs, why = np.cumsum(np.r_[True, np.diff(column.values) != 0]), "each keeps one step size"
+            runs = runs if runs[-1] > 1 and np.bincount(runs)[1:].min() >= STEADY_ROWS else None
+        elif runs is not None and not orders:
+            sheet.give(column, Role.IGNORE, "it counts the rows")
+        if runs is not None:
+            sheet.roles[Variable("", runs)] = Role.CHAIN, why
+            fact = f"it is read as {runs.max():.0f} chains, because {why}"
+            return sheet.warn(hints.doubt(fact, "it is one", one_chain))
+    if recurs:
+        sheet.warn(hints.doubt("it has an iteration twice", "it holds several chains", "a column .chain", one_chain))
+
+
+def review(sheet: Sheet) -> None:
+    """Names such as step, state or weight may be a parameter's, and a label may have any name."""
+    if sheet.table is None or sheet.is_stan or len(sheet.table) < 3:
+        return
+    _refuse_a_second_header(sheet)
+    settings, suspects = sheet.source.settings, []
+    for column, (role, _) in list(sheet.roles.items()):
+        name, is_open = column.name, role == Role.PARAMETER or column.section == Section.INDEX
+        if not is_open or column.column is None or name in settings.roles or column.kind == "text":
+            continue
+        if (names.names_weights(name) or names.names_log_weights(name)) and np.ptp(column.values) > 0:
+            _review_weights(sheet, column)
+        elif column.kind == "whole" or name == "stepsize__":
+            suspects.append(column)
+            if (names.may_name_a_counter(name) or names.names_a_row_label(name)) and counts_rows(column.values):
+                role = Role.DRAW if names.names_a_draw(name) and not sheet.of(Role.DRAW) else Role.IGNORE
+                sheet.give(column, role, "it counts the rows, as its name suggests")
+    if not (sheet.of(Role.CHAIN) or sheet.chains_by or settings.chains):
+        _find_chains(sheet, suspects)
+    for column in (one for one in suspects if sheet.roles[one][0] == Role.PARAMETER and counts_rows(one.values)):
+        if np.mean(np.diff(column.values) == np.median(np.diff(column.values))) > 0.8:
+            sheet.give(column, Role.IGNORE, "it counts the rows", Role.PARAMETER)
