@@ -44,7 +44,8 @@ def parse_file(source: Source, engine: str) -> list[Sheet]:
     options = {"consolidated": False} if engine == "zarr" else {}
     try:
         with warnings.catch_warnings(action="ignore"):
-            groups = groups_of(xarray.open_datatree(path, engine=engine, chunks=None, cache=False, **options))
+            open_file = xarray.open_dataset if engine == "scipy" else xarray.open_datatree  # netCDF 3 has no groups
+            groups = groups_of(open_file(path, engine=engine, chunks=None, cache=False, **options))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} cannot be read as ArviZ data: it may be cut short or damaged ({error})") from error
     return parse_groups(source, groups)

@@ -119,11 +119,11 @@ def _named_sources(given: Any, settings: Settings) -> dict[str, Any]:
 def _with_each_remark_once(chains: list[Chain], paths: set[str]) -> list[Chain]:
     """Files of one run mostly get the same remarks, each after its own path."""
     said: dict[str, list[str]] = {}
-    for remark in dict.fromkeys(remark for chain in chains for remark in chain.remarks):
+    for remark in dict.fromkeys(remark for chain in chains if not chain.record for remark in chain.remarks):
         path, _, rest = remark.partition(": ")
         said.setdefault(rest if path in paths else remark, []).extend([path] if path in paths else [])
     remarks = (f"{listed(own)}: {remark}" if own else remark for remark, own in said.items())
-    return with_remarks([replace(chain, remarks=()) for chain in chains], *remarks)
+    return with_remarks([chain if chain.record else replace(chain, remarks=()) for chain in chains], *remarks)
 
 
 def _read(given: Any, settings: Settings) -> tuple[list[Chain], list[str]]:
@@ -147,7 +147,7 @@ def _read(given: Any, settings: Settings) -> tuple[list[Chain], list[str]]:
                 except NotDraws as error:
                     strays.append(error)
                     continue
-                unused -= {*sheets[0].dims, *(variable.name for sheet in sheets for variable in sheet.variables)}
+                unused -= unused if sheets[0].dims else {each.name for sheet in sheets for each in sheet.variables}
                 own = assembly.chains_of(sheets)
                 about_axes = about_axes or order.doubts(sheets[0], own)
                 unnamed[path] = bool(sheets[0].assumed_axes) and not sheets[0].dims
@@ -181,6 +181,8 @@ def load_chains(source: Any, settings: Settings, params: Any) -> list[Chain]:
         chains = with_remarks(chains, *doubts.about_warm_up(chains, settings.cuts.fixed))
     if repeated := [name for name, count in Counter(chain.name for chain in chains).items() if count > 1]:
         raise InputError(f"two chains are named {repeated[0]}; give each its own name")
+    if all(chain.fault for chain in chains):
+        raise InputError(f"every chain is set aside: {chains[0].name}: {chains[0].fault}")
     return chains
 
 

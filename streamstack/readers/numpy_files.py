@@ -73,7 +73,8 @@ def parse_npz(source: Source) -> list[Sheet]:
         each = {key: arrays.parse_array(one, replace(source, path=f"{path}, {key}"), 2) for key, one in found.items()}
         return [replace(sheet, name=key) for key, (sheet,) in each.items()]
     # Only the log-likelihood's shape tells whether the arrays have an axis of chains.
-    whole = [Variable(name, one, Section.LOOSE) for name, one in found.items() if one.dtype.kind in "fiubc"]
+    section = Section.PLAIN if len(found) > 1 else Section.LOOSE
+    whole = [Variable(name, one, section) for name, one in found.items() if one.dtype.kind in "fiubc"]
     scored = assign(Sheet(source, "", whole)).of(Role.OBSERVATION, Role.HELD_OUT) or whole
     model = max((one.values for one in scored), key=np.ndim, default=np.empty(0))
     sheets = arrays.parse_array(model, source)

@@ -124,7 +124,8 @@ def _take_unnamed_columns(sheet: Sheet) -> bool:
     defaults = {one: int(number) for one in rest if (number := names.default_number(one.name))}
     is_matrix, why = any(one.section == Section.MATRIX for one in columns), "these columns have only numbers for names"
     # Beside other variables, V1 and V2 may as well be parameters.
-    are_alone = all(one in defaults or one.kind == "whole" for one in rest) and settings.log_lik is None
+    are_alone = all(one in defaults or one.kind == "whole" for one in rest)
+    are_alone &= settings.log_lik is None and not sheet.of(Role.HELD_OUT)
     if (len(numbers) > 1 or 0 in numbers.values()) and not any(re.fullmatch(r"\d*\.\d+", one.name) for one in rest):
         from_zero = list(numbers.values()) == list(range(len(numbers)))
         chosen = {one: number + from_zero for one, number in numbers.items()}

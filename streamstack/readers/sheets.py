@@ -30,7 +30,7 @@ class Section(StrEnum):
     PLAIN = "posterior"
     LOG_LIK = "log_likelihood"
     ARRAY = "array"  # an array that was given by itself, without a name
-    LOOSE = "loose"  # an array of an .npz file, or one of emcee's blobs
+    LOOSE = "loose"  # the only array of an .npz file, or one of emcee's blobs
     DATASET = "dataset"  # a variable of a lone xarray Dataset
     MATRIX = "matrix"  # a column of a frame in memory, which may be meant as a plain matrix
     INDEX = "row labels"

@@ -1,6 +1,9 @@
 """Stan files whose header misleads, and the files that CmdStan writes beside its draws."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas
 import pytest
 from loading import LOG_LIK, assert_read_as, load, remarks
 
@@ -113,7 +116,9 @@ def test_a_followed_file_gets_a_word_about_what_cannot_be_mended(tmp_path):
     def said(name, lines):
         return remarks(followed(ss.Store(tmp_path / f"{name}.zarr"), tmp_path / f"{name}.csv", lines, 12))
 
-    assert "log_lik[1] is left out, because it counts the draws" in said("a", [f"{10 * i + 10},{row}" for i, row in enumerate(DRAWS)])
+    assert "log_lik[1] is left out, because it counts the draws" in said(
+        "a", [f"{10 * i + 10},{row}" for i, row in enumerate(DRAWS)]
+    )
     assert "negate" in said("b", [NAMES, *(row.replace("-", "") for row in DRAWS)])
     for name, lines in {
         "chains": [f"CHAIN,{NAMES}", *(f"{i // 20},{row}" for i, row in enumerate(DRAWS))],
@@ -139,3 +144,23 @@ def test_without_comments_the_step_size_shows_warm_up_and_joined_chains(tmp_path
     assert "discard=15" in remarks(load(path)) and not remarks(load(path, discard=15))
     write(path, [f"stepsize__,{NAMES}", *(f"0.5,{row}" for row in DRAWS), *(f"0.6,{row}" for row in WARM_UP)])
     assert_read_as(path, warning="read as 2 chains")
+
+
+def test_an_approximation_is_corrected_only_by_a_log_density_that_allows_it(tmp_path):
+    def mean_of_sigma(name, **options):
+        return ss.stack(Path(__file__).parent / "stan" / f"{name}.csv", **options).expectation(lambda p: p["sigma"])
+
+    def rows(name):
+        return pandas.read_csv(Path(__file__).parent / "stan" / f"{name}.csv", comment="#", skipinitialspace=True)
+
+    with pytest.raises(ss.InputError, match=r"jacobian=false cannot be corrected; correct=False"):
+        mean_of_sigma("laplace_without_jacobian")
+    plain = rows("laplace_without_jacobian")["sigma"].mean()
+    assert mean_of_sigma("laplace_without_jacobian", correct=False) == pytest.approx(plain)
+    assert mean_of_sigma("laplace") > rows("laplace")["sigma"].mean() + 0.01
+    assert 0 < rows("pathfinder_without_lp")["lp__"].isna().sum() < 80
+    assert mean_of_sigma("pathfinder_without_lp") == pytest.approx(rows("pathfinder_without_lp")["sigma"].mean())
+    for name in ("laplace_without_jacobian", "pathfinder_without_lp"):
+        lines = (Path(__file__).parent / "stan" / f"{name}.csv").read_text().splitlines()
+        (chain,) = followed(ss.Store(tmp_path / f"{name}.zarr"), tmp_path / f"{name}.csv", lines, 70)
+        assert "lp__" not in chain.params and "To have them corrected" in remarks([chain])

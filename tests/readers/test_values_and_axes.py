@@ -189,7 +189,9 @@ def test_arviz_totals_of_one_variable_are_left_out():
     both["last"] = (("chain", "draw"), LOG_LIK[..., 5])
     assert_read_as(xr.DataTree.from_dict({"log_likelihood": both}))
     with_totals = both.assign(of_a=both["a"].sum("i"), lp=both["a"].sum("i") - 7)
-    assert_read_as(xr.DataTree.from_dict({"log_likelihood": with_totals}), warning="of_a is left out, because it is a total")
+    assert_read_as(
+        xr.DataTree.from_dict({"log_likelihood": with_totals}), warning="of_a is left out, because it is a total"
+    )
 
 
 def test_a_chain_dimension_of_another_name_gets_a_warning():

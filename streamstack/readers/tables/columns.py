@@ -90,10 +90,11 @@ class Table:
 
     def _variables(self, header: Names) -> Iterator[Variable]:
         groups: dict[tuple[str, str, bool], dict[Index, int]] = defaultdict(dict)
+        is_numbered = sum(names.is_whole(label or "") for label in header) > 1
         for at, label in ((at, label) for at, label in enumerate(header) if label):
             group, name = names.from_arviz(label)
             section = Section.INDEX if names.names_an_index(name) else Section.MATRIX if self.is_matrix else group
-            if self.is_matrix or at in self.words:
+            if at in self.words or (self.is_matrix and (looks_numeric(name) or not is_numbered)):
                 yield self._column(name, at, section or Section.PLAIN)
                 continue
             name, index = names.split_name(name)
@@ -104,7 +105,8 @@ class Table:
                 )
         is_pointwise = pointwise_test(self.source.settings)
         for (section, name, indexed), fields in sorted(groups.items(), key=lambda item: item[0][0] != Section.LOG_LIK):
-            is_flat = section == Section.LOG_LIK or is_pointwise(name) or (section, name, False) in groups
+            is_flat = len(min(fields, key=len)) > 1 and (section == Section.LOG_LIK or is_pointwise(name))
+            is_flat |= (section, name, False) in groups  # a and a[1] cannot both be called a
             yield self._array(name, fields, section, is_flat) if indexed else self._column(name, fields[()], section)
 
     def sheets(self, **details: Any) -> list[Sheet]:
