@@ -31,7 +31,7 @@ def either_path(request, monkeypatch):
 @pytest.fixture(params=["compiled", "numpy"])
 def either_parser(request, monkeypatch):
     allowance = 0 if request.param == "compiled" else math.inf
-    monkeypatch.setattr("streamstack.readers.tables.plain_lines._allowance", allowance)
+    monkeypatch.setattr("streamstack.readers.tables.reader._allowance", allowance)
 
 
 @pytest.fixture

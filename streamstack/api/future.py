@@ -1,7 +1,7 @@
 """Stack the chains, or the models, of a time series by their forecasts."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..chains.settings import Settings
 from ..errors import InputError
 from ..monitor.verdicts import cuts_for, result_of, scoring_floor
 from ..readers import load
-from ..readers.missing_values import without_missing_observations
+from ..readers.checks.missing import without_missing_observations
 from ..readers.refits import Refitter
 from ..readers.views import column_blocks
 from ..result.result import Result
@@ -43,6 +43,9 @@ def leave_future_out(
     min_draws: int | None = Settings.min_draws,
     discard: int | str | None = Settings.discard,
     axes: Any = Settings.axes,
+    roles: Mapping[str, str] | None = Settings.roles,
+    chains: int | Sequence[int] | None = Settings.chains,
+    failed_draws: str = Settings.failed_draws,
     log_lik: Any = Settings.log_lik,
     held_out: Any = Settings.held_out,
     correct: bool = Settings.correct,
@@ -71,7 +74,7 @@ def leave_future_out(
         The weights' Dirichlet prior, 1 or more.
     seed : int
         Seeds the generators that `refit` gets, and `Result.validate`.
-    params, score, min_draws, discard, axes, log_lik, held_out, correct, memory, progress
+    params, score, min_draws, discard, axes, roles, chains, failed_draws, log_lik, held_out, correct, memory, progress
         As in `stack`.
 
     Returns
@@ -104,13 +107,13 @@ def leave_future_out(
     if settings.progress or is_interactive(sys.stderr):
         announce_compilation()
     given = load.load_chains(source, settings, params)
-    chains, settings = without_missing_observations(given, settings)
-    _refuse_other_draws(chains)
+    kept, settings = without_missing_observations(given, settings)
+    _refuse_other_draws(kept)
     if store := load.store_in(source):
         stacker = Stacker(settings, client, Cache(files_of(store).backend, writable=False))
-        stack = stacker.stack(chains, scoring_floor(store, settings), cuts=cuts_for(store, settings))
+        stack = stacker.stack(kept, scoring_floor(store, settings), cuts=cuts_for(store, settings))
     else:
-        stack = Stacker(settings, client).stack(chains)
+        stack = Stacker(settings, client).stack(kept)
     present = _present(stack, given)
     positions = np.flatnonzero(present)
     origin = len(positions) // 5 if first is None else int(np.searchsorted(positions, first))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..stats import checks
+from .choices import Role
 
 METHODS = (
     "stacking",
@@ -79,6 +80,9 @@ class Settings:
     cluster: bool = False
     r_eff: Any = 1.0
     axes: Any = None
+    roles: Any = None
+    chains: Any = None
+    failed_draws: str = "auto"
     log_lik: Any = None
     held_out: Any = None
     discard: int | str | None = None
@@ -94,6 +98,7 @@ class Settings:
     def __post_init__(self) -> None:
         checks.choice(self.method, "method", METHODS)
         checks.choice(self.score, "score", ("fair", "common", "all"))
+        self._check_layout()
         checks.choice(self.criterion, "criterion", ("auto", "loo", "held-out"))
         if not (isinstance(self.prior, str) and self.prior == "cv"):
             checks.number(self.prior, 'prior, unless "cv",', least=1)
@@ -112,6 +117,16 @@ class Settings:
         object.__setattr__(self, "memory", parse_memory(self.memory))
         if self.subsample is not None:
             self._check_subsample()
+
+    def _check_layout(self) -> None:
+        checks.choice(self.failed_draws, "failed_draws", ("auto", "drop", "keep"))
+        if not isinstance(self.roles, Mapping | None):
+            raise InputError(f'roles must be a dict such as {{"run": "chain"}}, not {self.roles!r}')
+        for name, role in (self.roles or {}).items():
+            checks.choice(role, f"the role of {name}", tuple(one.value for one in Role if one != Role.HELD_OUT))
+        object.__setattr__(self, "roles", {str(name): Role(role) for name, role in (self.roles or {}).items()})
+        lengths = np.ravel(() if self.chains is None else self.chains).tolist()
+        object.__setattr__(self, "chains", [checks.whole_number(one, "chains", 1) for one in lengths])
 
     def _check_subsample(self) -> None:
         if not (isinstance(self.subsample, str) and self.subsample == "auto"):

@@ -22,8 +22,40 @@ def _number_or(word: str, number: type = float) -> Any:
     return parse
 
 
-def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading").add_argument
+def _name_and_role(text: str) -> tuple[str, str]:
+    name, equals, role = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write NAME=ROLE, as in run=chain, not {text!r}")
+    return name, role
+
+
+def _lengths(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"write a number of chains, or their lengths, as in 500,400; not {text!r}")
+    return [int(part) for part in text.split(",")]
+
+
+def _add_sources(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
+    add("--axes", metavar="ORDER", help="the order of an array's axes, such as draw,chain,observation")
+    add(
+        "--role",
+        dest="roles",
+        metavar="NAME=ROLE",
+        type=_name_and_role,
+        action="append",
+        help="take this column as observation, chain, draw, repeats or parameter, or ignore it; may be repeated",
+    )
+    add("--chains", metavar="N", type=_lengths, help="a matrix holds N equal chains, or chains of lengths N1,N2,...")
+    add(
+        "--failed-draws",
+        choices=("auto", "drop", "keep"),
+        help="auto (default) leaves out draws that are all NaN or 0, and drop also those with any NaN",
+    )
+
+
+def _add_variables(add: Any) -> None:
     add(
         "--log-lik",
         metavar="NAME",
@@ -31,6 +63,11 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
         help="the log-likelihood's variable (default: log_lik); may be repeated",
     )
     add("--held-out", metavar="NAME", action="append", help="the variable with held-out data's log-likelihood")
+
+
+def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    _add_variables(add)
     add(
         "--discard",
         metavar="N",
@@ -85,8 +122,7 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_batch(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.add_argument("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
-    parser.add_argument("--axes", metavar="ORDER", help="the order of an array's axes, such as draw,chain,observation")
+    _add_sources(parser)
     parser.add_argument("--min-draws", metavar="N", type=int, help="shorter chains get weight 0 (default: 50)")
     _add_stacking_options(parser)
     return parser
@@ -150,6 +186,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     stack.add_argument("--discrete", metavar="COLUMN", action="append", help="a numeric feature that is a category")
     stack.add_argument("--predict", metavar="FILE.csv", help="with --features: give the weights at these new inputs")
+
+    summary = "show what is read as chains, draws, observations and parameters, and what is left out"
+    inspect = commands.add_parser("inspect", help=summary, description=summary)
+    _add_sources(inspect)
+    _add_variables(inspect.add_argument)
+    add_json(inspect)
 
     watch = _add_live(
         commands,

@@ -14,6 +14,7 @@ from .arguments import build_parser
 
 _MODULES = {
     "demo": "demo",
+    "inspect": "inspection",
     "watch": "live",
     "run": "live",
     "status": "stores",

@@ -34,6 +34,8 @@ def options_from(arguments: Namespace) -> dict[str, Any]:
             options["r_eff"] = float(options["r_eff"])
         except ValueError:
             options["r_eff"] = side_files.read_numbers(options["r_eff"])
+    if "roles" in options:
+        options["roles"] = dict(options["roles"])
     if "groups" in options:
         options["groups"] = side_files.read_labels(options["groups"])
     return options

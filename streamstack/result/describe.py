@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chains.choices import Role
 from ..stats.pareto import k_threshold
 from ..stats.rivals import chain_totals
 from ..text.plain import listed, strict
@@ -157,8 +158,17 @@ def outlook(decision: Decision) -> str:
     return f" About {decision.draws_left:,} more draws are needed in all, or {max(2, seconds / scale):.0f} {unit}."
 
 
+def _variable_lines(stack: Stack) -> list[str]:
+    """None for a log-likelihood that has no name."""
+    chains, parts = [stack.entries[at].chain for at in stack.scoring.scored], []
+    for role, label in ((Role.OBSERVATION, ""), (Role.HELD_OUT, ", as held-out data")):
+        if names := list(dict.fromkeys(name for chain in chains for name in chain.variables(role))):
+            parts.append(listed(names, 8) + label)
+    return [f"What is scored is {'; and '.join(parts)}."] if parts else []
+
+
 def opening_lines(stack: Stack, decision: Decision) -> list[str]:
-    return [decision.reason + outlook(decision), mode_line(stack)]
+    return [decision.reason + outlook(decision), mode_line(stack), *_variable_lines(stack)]
 
 
 def _sacrifice_lines(stack: Stack) -> list[str]:

@@ -12,8 +12,8 @@ from streamstack_storage.writer import ManagedWriter
 
 from ..errors import InputError, require
 from ..monitor.source import ChainSource
+from ..readers.hints import no_such_variable
 from ..readers.inference_data import groups_of
-from ..readers.tables.columns import no_such_variable
 from ..result.decision import Decision
 from ..runs.reruns import chains_with_draws, doubt
 from .adapter import warned

@@ -143,7 +143,8 @@ def _fault(known: MatrixScores, chain: Chain, stream: str, settings: Settings) -
     if settings.groups is not None:
         return str(invalid).replace("observation", "group")
     names = chain.observation_names
-    return f"{invalid}{f', which is {names[invalid.observation]}' if names else ''}"
+    remedy = "" if chain.record else '; failed_draws="drop" (--failed-draws drop) leaves out such draws'
+    return f"{invalid}{f', which is {names[invalid.observation]}' if names else ''}{remedy}"
 
 
 def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: bool) -> bool:
