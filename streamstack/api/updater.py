@@ -56,6 +56,7 @@ class Updater:
         correct: bool = Settings.correct,
         seed: int = Settings.seed,
         subsample: int | str | None = Settings.subsample,
+        relabel: Any = Settings.relabel,
         memory: int | str = Settings.memory,
         progress: bool = Settings.progress,
     ) -> None:

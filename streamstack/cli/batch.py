@@ -1,25 +1,29 @@
-"""The commands for finished draws: stack, compare, export, report and psis."""
+"""The commands for finished draws: stack, compare, compare-models, export, report and psis."""
 
+import os
 from argparse import Namespace
 from typing import Any
 
-from ..api import batch
+from ..api import batch, models
 from ..chains.settings import parse_memory
 from ..errors import InputError
 from ..readers import load, side_files
 from ..result.estimates import mixture_of
-from ..result.result import Result
+from ..result.mode_tables import main_modes
+from ..result.result import Result, modes_of, stack_of, summary_of_modes
 from ..stats.psis import psis as smooth
 from ..text.compiling import announce_compilation
+from ..text.fitting import fitted_text
 from ..text.plain import print_json
 from ..text.table import Table
 from .options import client_from, options_from
 
 
-def _result(arguments: Namespace) -> Result:
+def _result(arguments: Namespace, paths: list[str] | None = None) -> Result:
     announce_compilation()
     with client_from(arguments) as client:
-        return batch.stack(arguments.paths, client=client, progress=True, **options_from(arguments))
+        result = batch.stack(paths or arguments.paths, client=client, progress=True, **options_from(arguments))
+    return result if getattr(arguments, "mode", None) is None else result.mode(arguments.mode)
 
 
 def _validation(result: Result) -> tuple[Any, str]:
@@ -54,9 +58,16 @@ def stack(arguments: Namespace) -> None:
         raise InputError("--log-mass needs --method bma")
     result = _result(arguments)
     extras = {}
+    modes = modes_of(result)
+    if arguments.modes or (arguments.summary and len(modes) > 1):
+        table = result.mode_table()
+        extras["mode_table"] = (table, fitted_text(table))
+    if arguments.summary and len(modes) > 1:
+        table = summary_of_modes(result, range(len(modes)) if arguments.json else main_modes(stack_of(result), modes))
+        extras["summary_by_mode"] = (table, str(table))
     if arguments.summary:
         summary = result.summary()
-        extras["summary"] = (summary, str(summary))
+        extras["summary"] = (summary, "Over all modes:\n" * (len(modes) > 1) + str(summary))
     if arguments.validate:
         extras["validation"] = _validation(result)
     if arguments.features:
@@ -76,13 +87,42 @@ def compare(arguments: Namespace) -> None:
         print(table)
 
 
+def _named_paths(words: list[str]) -> dict[str, list[str]]:
+    """A path without a name is a model of its own. One name may be given several paths."""
+    named: dict[str, list[str]] = {}
+    for word in words:
+        name, sign, path = word.partition("=")
+        if not (sign and name and path) or os.path.exists(word):
+            name, path = word, word
+        named.setdefault(name, []).append(path)
+    return named
+
+
+def compare_models(arguments: Namespace) -> None:
+    named, results = _named_paths(arguments.paths), {}
+    if len(named) < 2:
+        raise InputError("compare-models needs two or more models, as in: simple=simple.zarr 'rich=rich/*.csv'")
+    for name, paths in named.items():
+        try:
+            results[name] = _result(arguments, paths)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+    table = models.compare_models(results)
+    if arguments.json:
+        print_json({"models": table, "notes": table.notes})
+    else:
+        print(table)
+
+
 def export(arguments: Namespace) -> None:
     from ..bootstrap.results import stored_refits
     from ..report.export import check_export_path, export
 
     check_export_path(arguments.output.rstrip("/"), arguments.force)
     store = load.store_in(arguments.paths)
-    result = (store and not arguments.held_out and stored_refits(store)) or _result(arguments)
+    result = (
+        store and not arguments.held_out and not arguments.relabel and arguments.mode is None and stored_refits(store)
+    ) or _result(arguments)
     if arguments.memory:  # a bootstrap's result has no settings of its own
         mixture_of(result).memory = parse_memory(arguments.memory)
     choices = arguments.draws, arguments.seed or 0, arguments.param, arguments.force

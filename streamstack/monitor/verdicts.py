@@ -11,6 +11,7 @@ import numpy as np
 from streamstack_storage.store import Store, files_of
 
 from ..chains.matrices import digest
+from ..chains.relabelling import Relabelling
 from ..chains.settings import DEFAULT_MIN_DRAWS, Cuts, OnDemand, Settings
 from ..errors import InputError
 from ..result.decision import Decision
@@ -34,6 +35,8 @@ _MARGIN = 1.5
 def _plain(option: Any) -> Any:
     if isinstance(option, OnDemand):
         return f"on demand, {option.observations} observations"
+    if isinstance(option, Relabelling):
+        return repr(option)
     if isinstance(option, Mapping):
         return digest(repr(sorted(option.items())))
     if np.ndim(option):
@@ -60,6 +63,8 @@ class Basis:
     @classmethod
     def of(cls, policy: Policy, managed: bool, settings: Settings, stack: Stack | None) -> "Basis":
         options = {name: _plain(value) for name, value in vars(settings).items() if name not in _UNRECORDED}
+        if options["relabel"] is None:  # as in the records of earlier releases
+            del options["relabel"]
         draws = {
             entry.chain.name: [entry.chain.discarded, entry.length > 0, _mark(entry), entry.chain.draws]
             for entry in (stack.entries if stack else ())
@@ -113,32 +118,53 @@ def judged(stack: Stack, policy: Policy | None, managed: bool = False, margin: f
     return decision
 
 
+@dataclass(frozen=True)
+class Judge:
+    """Gives the verdict on a stack by a run's policy. A result keeps one, for the results that are made of it."""
+
+    policy: Policy | None = None
+    managed: bool = False
+    has_converged: bool = False
+
+    def __call__(self, stack: Stack) -> Decision:
+        policy, managed = self.policy, self.managed
+        if policy and stack.is_one_mode:  # the search for modes is the whole run's affair
+            policy, managed = replace(policy, min_chains=None, rare_mode_share=None), False
+        try:
+            return judged(stack, policy, managed, _MARGIN if self.has_converged else 1.0)
+        except (InputError, OSError) as error:
+            reason, why = f"The draws could not be checked for convergence: {error}", "they could not be checked"
+            return Decision(action="stop", status="unchecked", reason=reason, parameters_reason=why)
+
+
+def _judge_of(stack: Stack, last: Decision | None, basis: Basis | None) -> Judge:
+    """It allows the margin only if `last` was about the same run."""
+    if basis:
+        is_same_run = Basis.of(basis.policy, basis.managed, stack.settings, stack).extends(basis)
+    else:  # an earlier release recorded only the chains' names
+        is_same_run = last is not None and last.weights.keys() == set(stack.names)
+    has_converged = last is not None and last.converged and is_same_run
+    return Judge(basis.policy, basis.managed, has_converged) if basis else Judge(has_converged=has_converged)
+
+
 def verdict_on(stack: Stack, last: Decision | None = None, basis: Basis | None = None) -> Decision:
     """The monitor's `last` decision, if it was about these very draws and options. Or else a new one, by its policy."""
-    policy, managed = (basis.policy, basis.managed) if basis else (None, False)
-    now = policy and Basis.of(policy, managed, stack.settings, stack)
-    if last and basis and now and now.to_dict() == basis.to_dict():
+    if last and basis and Basis.of(basis.policy, basis.managed, stack.settings, stack).to_dict() == basis.to_dict():
         return last
-    # An earlier release recorded only the chains' names.
-    is_same_run = now.extends(basis) if now and basis else last is not None and last.weights.keys() == set(stack.names)
-    has_drawn_on = last is not None and last.converged and is_same_run
-    try:
-        return judged(stack, policy, managed, _MARGIN if has_drawn_on else 1.0)
-    except (InputError, OSError) as error:
-        reason = f"The draws could not be checked for convergence: {error}"
-        return Decision(action="stop", status="unchecked", reason=reason, parameters_reason="they could not be checked")
+    return _judge_of(stack, last, basis)(stack)
 
 
 def result_of(stack: Stack, store: Store | None = None, with_history: bool = False) -> Result:
     """Its verdict is worked out when it is first read."""
     if store is None:
-        return Result(stack, partial(verdict_on, stack))
+        return Result(stack, partial(verdict_on, stack), _judge=Judge())
     stored = files_of(store).standing_decision()
     last, basis = Decision.from_dict(stored), Basis.from_dict(stored.get("basis"))
     return Result(
         stack,
         partial(verdict_on, stack, last, basis),
         history(store) if with_history else (),
+        _judge=_judge_of(stack, last, basis),
         _min_ess=(basis.policy if basis else Policy()).min_ess,
         _is_live=last is not None
         and last.status == "sampling"

@@ -13,7 +13,7 @@ from rich.text import Text
 from ..monitor.loop import Update
 from ..result import describe
 from ..result.decision import Decision
-from ..result.result import Result, history_of, stack_of
+from ..result.result import Result, history_of, modes_of, stack_of
 from ..text.console import encodable
 from ..text.plain import printable
 from ..text.screens import BLUE, GREEN, GREY, ORANGE, bar
@@ -144,7 +144,7 @@ class Frame:
 
     def _lines(self, layout: _Layout, height: int) -> Lines:
         result, rows = self._result, self._rows
-        heading = layout.sentence(describe.mode_line(stack_of(result)), "bold") if result else []
+        heading = layout.sentence(describe.mode_line(stack_of(result), modes_of(result)), "bold") if result else []
         verdict = layout.sentence(verdict_line(self._decision), _tone(self._decision))
         totals = layout.sentence(totals_line(rows)) if rows else []
         score = layout.score(result) if result else []

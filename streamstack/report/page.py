@@ -15,10 +15,11 @@ from ..errors import InputError, require
 from ..result import describe
 from ..result.decision import Decision
 from ..result.estimates import mixture_of
-from ..result.result import Result, stack_of
+from ..result.mode_tables import main_modes, mode_table
+from ..result.result import Result, is_live, modes_of, stack_of, summary_of_modes
 from ..result.subsample import subsample_lines
 from ..text.table import table_html
-from . import plots
+from . import check_plots, plots
 from .files import replacing
 
 _MOST_DENSITIES = 4
@@ -97,16 +98,24 @@ def _parameter_sections(result: Result, names: Sequence[str] | None) -> Iterator
             if own and len(elements) + len(own) <= _MOST_SUMMARY_ROWS:
                 shown.append(name)
                 elements += own
-    figures = []
-    for element in names or elements[:_MOST_DENSITIES]:
+    figures, has_modes = [], len(modes_of(result)) > 1
+    if has_modes and elements:
+        elements = [*dict.fromkeys([*(one for one in check_plots.telling_first(result) if one in elements), *elements])]
+    if has_modes and len(pair := (names if names and len(names) > 1 else elements)[:2]) == 2:
+        caption = f"{pair[0]} and {pair[1]}: the draws by mode, with each mode's weight."
+        figures.append(_figure(caption, lambda ax: check_plots.plot_pairs(result, pair, ax)))
+    for element in names or elements[: _MOST_DENSITIES - len(figures)]:
         try:
             caption = f"{element}: the stacked density, over each chain's own."
             figures.append(_figure(caption, lambda ax, element=element: plots.plot_density(result, element, ax)))  # type: ignore[misc]
         except InputError:
             if names:
                 raise
+    if shown and has_modes:
+        by_mode = summary_of_modes(result, main_modes(stack_of(result), modes_of(result)), shown)
+        yield _section("Parameters by mode", table_html(by_mode))
     if shown:
-        yield _section("Parameters", table_html(result.summary(shown)))
+        yield _section("Parameters over all modes" if has_modes else "Parameters", table_html(result.summary(shown)))
     if figures:
         yield _section("Densities", "".join(figures), "plots")
 
@@ -122,8 +131,8 @@ def _verdict(result: Result, decision: Decision) -> str:
     return (
         f'<header class="{tone}"><h1>{escape(title)}</h1><p>{escape(decision.reason + describe.outlook(decision))}</p>'
         f"<p><strong>Next:</strong> {escape(advice)}</p>"
-        f"<p>{escape(describe.mode_line(stack))}</p><p>{escape(describe.score_line(stack))}. "
-        f"{escape(' '.join(subsample_lines(stack)))}</p></header>"
+        f"<p>{escape(describe.mode_line(stack, modes_of(result)))}</p><p>{escape(describe.score_line(stack))}. "
+        f"{escape(' '.join([*subsample_lines(stack), *describe.mended_lines(stack)]))}</p></header>"
         + (_section("Warnings", f"<ul>{cautions}</ul>", "") if cautions else "")
     )
 
@@ -155,10 +164,10 @@ def render(result: Result, names: Sequence[str] | None = None, refresh: bool = F
         )
     body = [
         _verdict(result, result.decision),
-        _section("Modes", table_html(describe.mode_table(stack_of(result)), 20)),
-        _section("Chains", table_html(describe.chain_table(stack_of(result)))),
-        _section("Convergence", "".join(figures), "plots"),
+        _section("Modes", table_html(mode_table(stack_of(result), modes_of(result), not is_live(result)), 20)),
         *_parameter_sections(result, names),
+        _section("Chains", table_html(describe.chain_table(stack_of(result), modes_of(result)))),
+        _section("Convergence", "".join(figures), "plots"),
         _section("Other weights", table_html(result.compare())),
         _section("Pareto k", table_html(result.pareto_table())) if shows_loo else "",
     ]

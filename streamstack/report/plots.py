@@ -8,63 +8,30 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..chains.labels import element_position
-from ..errors import InputError, require
-from ..result.blocks import one_element
+from ..errors import InputError
 from ..result.estimates import Estimates, mixture_of
-from ..result.result import Result, history_of, stack_of
+from ..result.result import Result, history_of, modes_of, stack_of
 from ..stats import checks
 from ..stats.pareto import k_threshold
 from ..stats.resampling import weighted_quantiles
-from ..text.plain import printable
 from ..updater.stacker import at_shorter_lengths
+from .drawing import add_legend, as_text, colors_of, element_draws, prepared_axes
 
-_LABELLED = 10
 _MOST_POINTS = 2000
-
-
-def _axes(ax: Any) -> Any:
-    ax = ax or require("matplotlib.pyplot", "plot").subplots(figsize=(7, 3.6), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _as_text(name: str) -> str:
-    """Matplotlib would read dollar signs as mathematics."""
-    name = printable(name)
-    return (name if len(name) <= 28 else f"{name[:13]}…{name[-14:]}").replace("$", r"\$")
-
-
-def _colors(weights: Sequence[float] | np.ndarray) -> dict[int, str]:
-    """The heaviest chains, or modes, get a colour each."""
-    heaviest = sorted(np.argsort(-np.asarray(weights), kind="stable")[:_LABELLED].tolist())
-    return {chain: f"C{rank}" for rank, chain in enumerate(heaviest)}
 
 
 def _keys(result: Estimates) -> dict[str, tuple[str, str]]:
     """The colour and the legend's label of each chain that gets one. Chains that share a mode's weight share both."""
     if not isinstance(result, Result):
         parts = mixture_of(result).components
-        return {parts[at].chain.name: (c, parts[at].chain.name) for at, c in _colors([p.weight for p in parts]).items()}
-    stack, names = stack_of(result), result.chains
-    if not stack.fair or all(len(mode) == 1 for mode in stack.modes):
-        return {names[at]: (color, names[at]) for at, color in _colors(result.weights).items()}
-    modes = _colors(stack.mode_weights).items()
-    return {names[at]: (color, f"mode {mode + 1}") for mode, color in modes for at in stack.modes[mode]}
-
-
-def _legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
-    entries = list({name: (handle, name) for handle, name in entries}.values())
-    legend = ax.legend(
-        [handle for handle, _ in entries],
-        ["x"] * len(entries),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-    )
-    for label, (_, name) in zip(legend.get_texts(), entries, strict=True):
-        label.set_text(_as_text(name))  # set afterwards, since a leading underscore would hide an entry
+        return {
+            parts[at].chain.name: (c, parts[at].chain.name) for at, c in colors_of([p.weight for p in parts]).items()
+        }
+    modes, names = modes_of(result), result.chains
+    if not stack_of(result).fair or all(len(mode) == 1 for mode in modes):
+        return {names[at]: (color, names[at]) for at, color in colors_of(result.weights).items()}
+    colors = colors_of([result.weights[members].sum() for members in modes]).items()
+    return {names[at]: (color, f"mode {mode + 1}") for mode, color in colors for at in modes[mode]}
 
 
 def _draws_axis(ax: Any, lengths: Sequence[float]) -> None:
@@ -88,7 +55,7 @@ def plot_weights(result: Result, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    ax = _axes(ax)
+    ax = prepared_axes(ax)
     past = [decision for decision in history_of(result) if decision.weights]
     if len(past) > 1:
         past = past[:: -(-len(past) // _MOST_POINTS)][:-1] + past[-1:]
@@ -108,7 +75,7 @@ def plot_weights(result: Result, ax: Any = None) -> Any:
         _draws_axis(ax, x.tolist())
         if len(x) == 1:
             x, weights = x * [0.9, 1.1], np.repeat(weights, 2, axis=0)
-    order = [chain for mode in stack_of(result).modes for chain in mode]
+    order = [chain for mode in modes_of(result) for chain in mode]
     order += [chain for chain in range(len(result.chains)) if chain not in order]
     keys = _keys(result)
     colors, labels = zip(*(keys.get(result.chains[chain], ("0.8", None)) for chain in order), strict=True)
@@ -116,8 +83,9 @@ def plot_weights(result: Result, ax: Any = None) -> Any:
         zip(ax.stackplot(x, weights.T[order], colors=colors, edgecolor="white", linewidth=0.4), labels, strict=True)
     )
     others = [(band, "others") for band, label in bands if label is None]
-    _legend(ax, [(band, label) for band, label in bands if label is not None][::-1] + others)
-    ax.set(ylabel="weight", ylim=(0, 1), xlim=(x[0], x[-1]))
+    ax.set(ylabel="weight", yticks=np.linspace(0, 1, 6), ylim=(0, 1), xlim=(x[0], x[-1]))
+    ax.spines["left"].set_bounds(0, 1)
+    add_legend(ax, [(band, label) for band, label in bands if label is not None] + others)
     return ax
 
 
@@ -136,7 +104,7 @@ def plot_lpd(result: Result, against: str = "chains", ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     checks.choice(against, "against", ("chains", "draws"))
-    ax = _axes(ax)
+    ax = prepared_axes(ax)
     if against == "chains":
         scores = result.lpd_by_chains()
         ax.plot(np.arange(1, len(scores) + 1), scores, marker="o", markersize=4)
@@ -170,8 +138,8 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
     """
     if not stack_of(result).has_loo:
         raise InputError("these chains have no Pareto k, as they are scored on held-out data alone")
-    ax, entries, limit = _axes(ax), [], 0.7
-    for chain, color in _colors(result.weights).items():
+    ax, entries, limit = prepared_axes(ax), [], 0.7
+    for chain, color in colors_of(result.weights).items():
         entry = stack_of(result).entries[chain]
         if not entry.length or entry.loo is None:
             continue
@@ -181,22 +149,12 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
         at = starts if entry.chain.sample is None else entry.chain.sample[starts]
         entries.append((ax.scatter(at, highest, s=7, color=color, alpha=0.7, linewidths=0), entry.chain.name))
     entries.append((ax.axhline(limit, color="black", linestyle="--", linewidth=1), f"limit {limit:.2f}"))
-    _legend(ax, entries)
     thinned = len(starts) < len(k)
     ax.ticklabel_format(axis="x", scilimits=(0, 5))
     ax.set_xlabel("observation" + " (only the subsample is shown)" * bool(stack_of(result).subsampling))
     ax.set(ylabel=f"{'highest ' * thinned}Pareto k{' (cut at 3)' * bool(ax.get_ylim()[1] >= 3)}")
+    add_legend(ax, entries)
     return ax
-
-
-def _element(result: Estimates, name: str) -> list[np.ndarray]:
-    """Each weighted chain's draws of a scalar, or of an element named as in the summary."""
-    parts = mixture_of(result).components
-    variable = name if name in parts[0].chain.params else name.partition("[")[0]
-    mixture_of(result).shared_parameters([variable])
-    index = element_position(name, variable, parts[0].chain.params[variable].shape, parts[0].chain.labels())
-    memory = mixture_of(result).memory
-    return [one_element(part.chain.params[variable], index, memory).real.astype(np.float64) for part in parts]
 
 
 def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
@@ -214,7 +172,7 @@ def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    parts, draws = mixture_of(result).components, _element(result, name)
+    parts, draws = mixture_of(result).components, element_draws(result, name)
     pooled, weights = np.concatenate(draws), np.concatenate([part.weight * part.weights() for part in parts])
     finite = np.isfinite(pooled)
     if not finite.any():
@@ -224,7 +182,7 @@ def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
     margin = 0.15 * (high - low) or 0.5
     edges = np.linspace(low - margin, high + margin, 1025)
     grid, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
-    ax, stacked, entries = _axes(ax), np.zeros(len(grid)), []
+    ax, stacked, entries = prepared_axes(ax), np.zeros(len(grid)), []
     keys = _keys(result)
     for part, values in zip(parts, draws, strict=True):
         kept = np.isfinite(values)
@@ -239,7 +197,9 @@ def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
         (line,) = ax.plot(grid, density, color=color or "0.8", linewidth=0.9, alpha=0.8)
         entries += [(line, label)] if color else []
     ax.fill_between(grid, stacked, color="black", alpha=0.15, linewidth=0)
-    _legend(ax, [(ax.plot(grid, stacked, color="black", linewidth=1.6)[0], "stacked"), *entries])
-    ax.set(xlabel=_as_text(name), ylabel="density", xlim=(edges[0], edges[-1]))
+    entries.insert(0, (ax.plot(grid, stacked, color="black", linewidth=1.6)[0], "stacked"))
+    ax.set(xlabel=as_text(name), ylabel="density", xlim=(edges[0], edges[-1]))
     ax.set_ylim(0, min(ax.get_ylim()[1], 4 * stacked.max()))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    add_legend(ax, entries)
     return ax

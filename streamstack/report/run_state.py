@@ -40,7 +40,7 @@ def chain_rows(update: Update, rates: Mapping[str, float]) -> list[ChainRow]:
     figures: dict[str, dict[str, Any]] = {}
     if update.result:
         stack = stack_of(update.result)
-        table = describe.chain_table(stack)
+        table = describe.chain_table(stack, stack.modes)
         figures = {e.chain.name: {**table[e.chain.name], "burn-in": e.chain.burn_in} for e in stack.entries}
     length, rows = _expected_length(update.records, update.decision), []
     for record in update.records:

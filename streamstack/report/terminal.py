@@ -80,8 +80,15 @@ class LiveView:
         lines = [*([totals_line(rows)] if rows else []), verdict_line(update.decision)]
         if update.result:
             stack = stack_of(update.result)
-            table = str(describe.chain_table(stack, rates))
-            lines = [describe.mode_line(stack), table, *lines[:-1], describe.score_line(stack), lines[-1], ""]
+            table = str(describe.chain_table(stack, stack.modes, rates))
+            lines = [
+                describe.mode_line(stack, stack.modes),
+                table,
+                *lines[:-1],
+                describe.score_line(stack),
+                lines[-1],
+                "",
+            ]
         text = encodable(printable("\n".join(lines)), getattr(self._stream, "encoding", None))
         print(text, file=self._stream, flush=True)
 

@@ -1,5 +1,6 @@
 """A result's warnings: each says once, in plain words, what is wrong and what to do."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,10 +11,13 @@ from ..stats.pareto import k_threshold
 from ..stats.rivals import FROM_LOG_DENSITY, FROM_LOG_LIK
 from ..text.plain import listed
 from ..updater.record import Stack
-from ..updater.scored_chain import ScoredChain
+from ..updater.scored_chain import MOMENT_MATCHING
 from ..updater.scored_chains import Scoring
 from . import future, trust
+from .across_modes import idle_warnings
 from .components import NOTABLE_WEIGHT
+from .observations import MOST_REFITS, k_limit, mode_k, notable_modes
+from .places import modes_of
 from .subsample import subsample_warnings
 
 UNRELIABLE_SHARE = 0.05
@@ -77,41 +81,48 @@ def _about_lengths(scoring: Scoring, settings: Settings) -> Iterator[str]:
         )
 
 
-def _pareto_k(stack: Stack, carrying: list[ScoredChain]) -> Iterator[np.ndarray]:
-    """Of each chain with weight. Where a mode's chains are pooled, its weighted mean, since one chain's k is noisy."""
-    if not stack.fair:
-        yield from (entry.loo.table[1] for entry in carrying if entry.loo)
-        return
-    for mode, weight in zip(stack.modes, stack.mode_weights, strict=True):
-        if weight >= min(NOTABLE_WEIGHT, stack.mode_weights.max()):
-            scored = [
-                (stack.weights[i], loo.table[1]) for i in mode if stack.weights[i] and (loo := stack.entries[i].loo)
-            ]
-            yield sum(share * np.nan_to_num(k, posinf=10.0) for share, k in scored) / weight
+def _remedy_for_k(stack: Stack, high: np.ndarray, worst: float) -> str:
+    tried = {
+        method
+        for entry in stack.entries
+        if entry.mended
+        for column, method in zip(entry.mended.columns, entry.mended.methods, strict=True)
+        if column in high
+    }
+    if worst <= 0.7:
+        return "More draws may mend that."
+    if len(tried) > 1:
+        return "Neither refits nor moment matching mended that. Check them for outliers, and widen the model's tails."
+    if tried == {MOMENT_MATCHING}:
+        return "Moment matching did not mend that, so refit without them: ss.refit_loo(result, refit)."
+    if tried:
+        return "They lie too far out even for the draws of a refit. Try ss.moment_match(result, sampler)."
+    return (
+        "More draws would hardly help, and lpd_loo is likely too high. Use ss.moment_match(result, sampler), or "
+        "refit without them: ss.refit_loo(result, refit)."
+    ) + " Both need a result without subsample." * bool(stack.subsampling)
 
 
 def _about_pareto_k(stack: Stack) -> Iterator[str]:
-    scoring, weights = stack.scoring, stack.weights
-    carrying = [
-        e for e, w in zip(scoring.entries, weights, strict=True) if e.loo and w >= min(NOTABLE_WEIGHT, weights.max())
-    ]
-    if stack.criterion != "loo" or not carrying:
+    if stack.criterion != "loo":
         return
-    share = stack.unreliable_share
-    threshold = k_threshold(min(entry.length for entry in carrying))
-    high = np.flatnonzero(np.any([k > threshold for k in _pareto_k(stack, carrying)], axis=0))
+    share, threshold = stack.unreliable_share, k_limit(stack)
+    groups = stack.modes if stack.fair else [[at] for at in stack.scoring.scored]
+    k = functools.reduce(np.maximum, (mode_k(stack, members) for members in notable_modes(stack, groups)))
+    high = np.flatnonzero(k > threshold)
     if share > UNRELIABLE_SHARE:
+        few = " For so few observations, ss.refit_loo(result, refit) gives exact scores." * (
+            0 < len(high) <= MOST_REFITS
+        )
         yield (
             f"{share:.0%} of Pareto k are above 0.7, so lpd_loo is unreliable and likely too high. The weights often "
-            'still serve; to be sure, stream a held-out log-likelihood and use criterion="held-out".'
+            f'still serve; to be sure, stream a held-out log-likelihood and use criterion="held-out".{few}'
         )
     elif len(high):
-        remedy = "More draws may mend that" if threshold < 0.7 else "Check them for outliers"
         yield (
             f"Pareto k is above {threshold:.2f} for {len(high)} {'sampled ' * bool(stack.subsampling)}"
-            f"observation{'s' * (len(high) > 1)} "
-            f"({listed([str(carrying[0].chain.position_of(int(index))) for index in high])}, counting from 0), whose "
-            f"leave-one-out scores are uncertain. {remedy}."
+            f"observation{'s' * (len(high) > 1)} ({listed([str(at) for at in stack.positions[high]])}, counting from "
+            f"0), whose leave-one-out scores are uncertain. {_remedy_for_k(stack, high, k.max())}"
         )
 
 
@@ -197,7 +208,11 @@ def _about_weights(stack: Stack) -> Iterator[str]:
 def _about_parameters(stack: Stack, min_ess: float) -> list[str]:
     found = trust.parameter_trust(stack, min_ess)
     warnings = [doubt.warning for doubt in found.doubts if doubt.warning]
-    return [*warnings[:-1], *(last + found.sample_note for last in warnings[-1:])]
+    return [
+        *warnings[:-1],
+        *(last + found.sample_note for last in warnings[-1:]),
+        *idle_warnings(stack, modes_of(stack)),
+    ]
 
 
 def warnings_for(stack: Stack, min_ess: float, check_parameters: bool) -> list[str]:

@@ -20,6 +20,8 @@ _LARGEST_BLOCK = 1 << 22
 
 # For each chain, the draws that are taken from it, and the rows of the answer that they go to.
 Routes = Sequence[tuple[np.ndarray, np.ndarray]]
+# From each parameter's (draw, ...) array to a (draw, ...) array.
+Function = Callable[[Mapping[str, np.ndarray]], Any]
 
 
 def block_values(memory: int) -> int:
@@ -132,31 +134,32 @@ class _Metered(Params):
         return super().__getitem__(name)
 
 
-def function_blocks(
-    function: Callable[[Mapping[str, np.ndarray]], Any], chain: Chain, memory: int
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """A function's values for a chain's draws. It gets them all at once, unless what it asks for is too large."""
+def _called(function: Function, chain: Chain, rows: slice, most: float) -> tuple[np.ndarray, int]:
+    """The function's values, and how many values each draw took."""
+    params = _Metered(chain, rows, most)
+    values = np.asarray(function(params))
+    if values.shape[:1] != (rows.stop - rows.start,):
+        raise InputError(
+            f"the function returned shape {values.shape} for {'the ' * (most < np.inf)}{rows.stop - rows.start} "
+            f"draws of {chain.name}; it must return one value, or one array, for each draw"
+        )
+    return values, params.width + values[0].size
 
-    def call(rows: slice, most: float) -> tuple[np.ndarray, int]:
-        params = _Metered(chain, rows, most)
-        values = np.asarray(function(params))
-        if values.shape[:1] != (rows.stop - rows.start,):
-            raise InputError(
-                f"the function returned shape {values.shape} for {'the ' * (most < np.inf)}{rows.stop - rows.start} "
-                f"draws of {chain.name}; it must return one value, or one array, for each draw"
-            )
-        return values, params.width + values[0].size
 
-    try:
-        whole = call(slice(0, chain.draws), memory // (8 * 8))[0]
-    except _TooLarge:
-        whole = None
-    if whole is not None:
-        yield slice(0, chain.draws), whole
-        return
+def in_steps(function: Function, chain: Chain, memory: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """A function's values for a chain's draws, in blocks that fit however wide the values are."""
     start, step = 0, 2  # two draws show how much a draw takes
     while start < chain.draws:
         stop = chain.draws if start + step + 1 >= chain.draws else start + step  # squeeze() breaks a lone draw
-        values, width = call(slice(start, stop), np.inf)
+        values, width = _called(function, chain, slice(start, stop), np.inf)
         yield slice(start, stop), values
         start, step = stop, max(2, block_values(memory) // max(1, width))
+
+
+def function_blocks(function: Function, chain: Chain, memory: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """As `in_steps`, but the function gets all the draws at once unless what it asks for is too large."""
+    try:
+        whole = _called(function, chain, slice(0, chain.draws), memory // (8 * 8))[0]
+    except _TooLarge:
+        whole = None
+    yield from in_steps(function, chain, memory) if whole is None else [(slice(0, chain.draws), whole)]

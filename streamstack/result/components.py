@@ -28,8 +28,9 @@ class Component:
         return np.full(self.chain.draws, 1 / self.chain.draws) if self.draw_weights is None else self.draw_weights
 
 
-def components_of(stack: Stack) -> list[Component]:
-    mode_of = {index: number for number, mode in enumerate(stack.modes) for index in mode}
+def components_of(stack: Stack, modes: list[list[int]] | None = None) -> list[Component]:
+    """By default, the modes are those of the weights."""
+    mode_of = {index: number for number, mode in enumerate(modes or stack.modes) for index in mode}
     return [
         Component(
             entry.chain.with_all_observations(),

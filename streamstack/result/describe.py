@@ -16,6 +16,9 @@ from . import future
 from .decision import Decision
 from .subsample import subsample_facts, subsample_lines
 
+# Each mode's chains, by their position in the stack.
+Modes = list[list[int]]
+
 _MOST_MODES_SHOWN = 8
 _FORMATS = {
     "weight": ".3f",
@@ -32,8 +35,8 @@ _FORMATS = {
 }
 
 
-def _chain_facts(stack: Stack) -> list[dict[str, Any]]:
-    mode_of = {member: number for number, group in enumerate(stack.modes, 1) for member in group}
+def _chain_facts(stack: Stack, modes: Modes) -> list[dict[str, Any]]:
+    mode_of = {member: number for number, group in enumerate(modes, 1) for member in group}
     held_out = np.full(len(stack.weights), np.nan)
     if stack.held_out_i is not None:
         held_out = chain_totals(stack.held_out_i, stack.held_out_counts)
@@ -62,8 +65,8 @@ def _chain_facts(stack: Stack) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
-def chain_table(stack: Stack, rates: Mapping[str, float] | None = None) -> Table:
-    facts = _chain_facts(stack)
+def chain_table(stack: Stack, modes: Modes, rates: Mapping[str, float] | None = None) -> Table:
+    facts = _chain_facts(stack, modes)
     shown = {"state": "state"} if any(entry.chain.record or entry.fault for entry in stack.entries) else {}
     shown |= {"mode": "mode", "weight": "weight"}
     if stack.subsampling:
@@ -89,14 +92,6 @@ def chain_table(stack: Stack, rates: Mapping[str, float] | None = None) -> Table
     for row, error in zip(facts, stack.weight_errors[0].tolist(), strict=True):
         row |= {"rate": (rates or {}).get(row["name"]), "weight_se": error}
     return Table("chain", {row["name"]: {title: row[key] for title, key in shown.items()} for row in facts}, _FORMATS)
-
-
-def mode_table(stack: Stack) -> Table:
-    rows = {}
-    for mode, (weight, names) in enumerate(zip(stack.mode_weights.tolist(), stack.mode_names, strict=True)):
-        error = {"weight se": float(stack.weight_errors[1][mode])} if stack.subsampling else {}
-        rows[str(mode + 1)] = {"weight": weight, **error, "chains": listed(names, 8)}
-    return Table("mode", rows, _FORMATS)
 
 
 def pareto_table(stack: Stack) -> Table:
@@ -133,8 +128,8 @@ def score_line(stack: Stack) -> str:
     return f"{stack.settings.method}{' on held-out data' * (stack.criterion != 'loo')}: {', '.join(parts)}"
 
 
-def mode_line(stack: Stack) -> str:
-    weights, scored = stack.mode_weights, len(stack.scoring.scored)
+def mode_line(stack: Stack, modes: Modes) -> str:
+    weights, scored = np.array([stack.weights[members].sum() for members in modes]), len(stack.scoring.scored)
     if len(weights) == 1:
         if scored == 1:
             return "One chain is scored, so there is nothing to stack."
@@ -157,8 +152,8 @@ def outlook(decision: Decision) -> str:
     return f" About {decision.draws_left:,} more draws are needed in all, or {max(2, seconds / scale):.0f} {unit}."
 
 
-def opening_lines(stack: Stack, decision: Decision) -> list[str]:
-    return [decision.reason + outlook(decision), mode_line(stack)]
+def opening_lines(stack: Stack, modes: Modes, decision: Decision) -> list[str]:
+    return [decision.reason + outlook(decision), mode_line(stack, modes)]
 
 
 def _sacrifice_lines(stack: Stack) -> list[str]:
@@ -167,19 +162,31 @@ def _sacrifice_lines(stack: Stack) -> list[str]:
     return [f"These weights give up {stack.sacrifice.to_plain:.2f} nats of that score against plain stacking."]
 
 
+def mended_lines(stack: Stack) -> list[str]:
+    columns: dict[str, set[int]] = {}
+    for mended in (entry.mended for entry in stack.entries if entry.mended):
+        for column, method in zip(mended.columns.tolist(), mended.methods, strict=True):
+            columns.setdefault(method, set()).add(column)
+    return [
+        f"Scored by {method} in place of PSIS: {listed([str(at) for at in sorted(found)], 8)} (counting from 0)."
+        for method, found in columns.items()
+    ]
+
+
 def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
     return [
         score_line(stack),
         *_sacrifice_lines(stack),
+        *mended_lines(stack),
         *subsample_lines(stack),
         *(f"Warning: {warning}" for warning in warnings),
     ]
 
 
-def as_dict(stack: Stack, decision: Decision, warnings: Sequence[str]) -> dict[str, Any]:
+def as_dict(stack: Stack, modes: Modes, decision: Decision, warnings: Sequence[str]) -> dict[str, Any]:
     return strict(
         {
-            "chains": _chain_facts(stack),
+            "chains": _chain_facts(stack, modes),
             "method": stack.settings.method,
             "criterion": stack.criterion,
             "prior": stack.prior,
@@ -193,8 +200,8 @@ def as_dict(stack: Stack, decision: Decision, warnings: Sequence[str]) -> dict[s
             "gap": stack.gap,
             "lpd_given_up": stack.sacrifice and stack.sacrifice.to_plain,
             "modes": [
-                {"chains": names, "weight": stack.weights[group].sum()}
-                for group, names in zip(stack.modes, stack.mode_names, strict=True)
+                {"chains": [stack.names[at] for at in members], "weight": stack.weights[members].sum()}
+                for members in modes
             ],
             "warnings": warnings,
             "decision": decision.to_dict(),

@@ -15,11 +15,13 @@ from ..stats import checks, resampling
 from ..text.plain import listed
 from ..text.table import Table
 from . import blocks
+from .across_modes import AcrossModes
 from .components import HIGH_RHAT, LOW_ESS, Component
 from .errors_of_estimates import error_and_ess, rhat_and_ess
+from .places import Moments
 from .spool import MakeMatrix
 
-_TRACE_OF_WEIGHT = 5e-4  # prints as 0.000
+_ACROSS_MODES = ("mcse_weights", "is_mixed", "swelling")
 # Resampling beyond the draws that there are may fill 2 GiB. Choosing a draw takes as much memory as ten values.
 _MOST_RESAMPLED_VALUES = 1 << 28
 # Ranks and autocorrelations take about this many arrays of a block's size, and are quickest within the cache.
@@ -36,11 +38,11 @@ def quantile_levels(quantiles: Sequence[float]) -> list[float]:
 class _Rows(Mapping[str, dict[str, Any]]):
     """A summary's rows, made when asked for, since a dict for each element would take ten times the memory."""
 
-    def __init__(self, elements: Sequence[str], columns: Sequence[str], figures: np.ndarray) -> None:
-        self._at, self._columns, self._figures = {name: at for at, name in enumerate(elements)}, columns, figures
+    def __init__(self, elements: Sequence[str], columns: Mapping[str, np.ndarray]) -> None:
+        self._at, self._columns = {name: at for at, name in enumerate(elements)}, columns
 
     def __getitem__(self, element: str) -> dict[str, Any]:
-        return dict(zip(self._columns, self._figures[:, self._at[element]].tolist(), strict=False))
+        return {column: float(figures[self._at[element]]) for column, figures in self._columns.items()}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._at)
@@ -100,67 +102,65 @@ class Mixture:
                 total = total + part.weight * np.tensordot(weights[counted], values[counted], 1)
         return total.item() if np.ndim(total) == 0 else total
 
-    def summary(self, names: Sequence[str] | str | None, quantiles: Sequence[float]) -> Table:
+    def summary(
+        self, names: Sequence[str] | str | None, quantiles: Sequence[float], across: AcrossModes | None = None
+    ) -> Table:
+        """`across` is given where there are several modes."""
         quantiles = quantile_levels(quantiles)
         shared, others = self.shared_parameters(names)
         parts = self.components
         labels = parts[0].chain.labels()
-        columns = ["mean", "sd", *(f"q{100 * level:g}" for level in quantiles), "mcse", "ess"]
-        markov = any(part.mode is not None for part in parts)
-        columns += ["ess_tail", "rhat"] * markov
+        estimates = ["mean", "sd", *(f"q{100 * level:g}" for level in quantiles)]
+        statistics = [*estimates, "mcse", "ess", "ess_tail", "rhat", *_ACROSS_MODES * bool(across)]
         elements: list[str] = []
-        swayed: list[tuple[str, str]] = []
-        found = [np.empty((len(quantiles) + 6, 0))]
+        found = [np.empty((len(statistics), 0))]
         for name in shared:
             own = element_names(name, parts[0].chain.params[name].shape, labels)
             if blocks.common_type([part.chain.params[name] for part in parts]).kind == "c":
                 own = [f"{element}.{side}" for side in ("real", "imag") for element in own]
-            found.append(self._figures(name, own, quantiles, swayed))
+            found.append(self._figures(name, np.empty((len(statistics), len(own))), quantiles, across))
             elements += own
-        figures = np.hstack(found)
+        figures = dict(zip(statistics, np.hstack(found), strict=True))
         notes = (
             [f"Left out, as not every chain has them in one shape and with the same labels: {', '.join(others)}."]
             if others
             else []
         )
-        if swayed:
-            notes.append(
-                f"{swayed[0][0]} has almost no weight, but lies so far out that it inflates the sd of {swayed[0][1]}, "
-                "and may move means. Trust the quantiles, or leave that chain out."
-            )
-        failing = markov & ((figures[-1] > HIGH_RHAT) | (figures[-3] < self._least_ess))
+        notes += across.notes(elements, figures["is_mixed"], figures["swelling"]) if across else ()
+        markov = any(part.mode is not None for part in parts)
+        failing = markov & ((figures["rhat"] > HIGH_RHAT) | (figures["ess"] < self._least_ess))
         if doubtful := [elements[at] for at in np.flatnonzero(failing)]:
             notes.append(
                 f"The estimates and Monte Carlo errors of {listed(doubtful)} cannot be trusted: R-hat is above "
                 f"{HIGH_RHAT}, or the ESS is below {self._least_ess:g}."
             )
-        formats = {"ess": ".0f", "ess_tail": ".0f", "rhat": ".2f", "mcse": ".2g"}
-        return Table("parameter", _Rows(elements, columns, figures), formats, notes)
+        columns = [*estimates, "mcse", *["mcse_weights"] * bool(across), "ess", *["ess_tail", "rhat"] * markov]
+        formats = {"ess": ".0f", "ess_tail": ".0f", "rhat": ".2f", "mcse": ".2g", "mcse_weights": ".2g"}
+        rows = _Rows(elements, {column: figures[column] for column in columns})
+        return Table("parameter", rows, formats, notes, estimates)
 
     def _figures(
-        self, name: str, elements: list[str], quantiles: Sequence[float], swayed: list[tuple[str, str]]
+        self, name: str, figures: np.ndarray, quantiles: Sequence[float], across: AcrossModes | None
     ) -> np.ndarray:
-        """One parameter's (statistic, element) figures. Chains that sway an element are added to `swayed`."""
+        """Fills in one parameter's (statistic, element) figures."""
         parameter = [part.chain.params[name] for part in self.components]
-        figures, size = np.empty((len(quantiles) + 6, len(elements))), parameter[0].size
-        values = min(_LARGEST_SUMMARY_BLOCK, self.memory // (2 * 8 * _COPIES_IN_A_SUMMARY))
+        size, values = parameter[0].size, min(_LARGEST_SUMMARY_BLOCK, self.memory // (2 * 8 * _COPIES_IN_A_SUMMARY))
         width = max(1, values // sum(part.chain.draws for part in self.components))
         for start, draws in blocks.element_blocks(parameter, width, self.memory):
-            for first, side in ((start, np.real), (size + start, np.imag))[: len(elements) // size]:
+            for first, side in ((start, np.real), (size + start, np.imag))[: figures.shape[1] // size]:
                 block = [side(one).astype(np.float64) for one in draws]
-                statistics = figures[:, first : first + block[0].shape[1]] = self._statistics(block, quantiles)
-                if not swayed:
-                    swayed += [(chain, elements[first + at]) for chain, at in self._outliers(block, *statistics[:2])]
+                rows = [self._statistics(block, quantiles), *(self._across(block, across) if across else ())]
+                figures[:, first : first + block[0].shape[1]] = np.vstack(rows)
         return figures
 
-    def _outliers(self, draws: list[np.ndarray], mean: np.ndarray, sd: np.ndarray) -> Iterator[tuple[str, int]]:
-        """Chains that keep a trace of weight from the prior, and still give a column much of its variance."""
-        for part, values in zip(self.components, draws, strict=True):
-            if part.weight < _TRACE_OF_WEIGHT:
-                with np.errstate(invalid="ignore", over="ignore"):
-                    large = part.weight * (part.weights() @ (values - mean) ** 2) > 0.2 * sd**2
-                if large.any():
-                    yield part.chain.name, int(large.argmax())
+    def _across(self, draws: list[np.ndarray], across: AcrossModes) -> list[np.ndarray]:
+        """The rows that `_ACROSS_MODES` names."""
+        moments = []
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part, values in zip(self.components, draws, strict=True):
+                mean = part.weights() @ values
+                moments.append(Moments(mean, np.sqrt(part.weights() @ (values - mean) ** 2)))
+            return [across.error_from_weights(moments), across.is_mixed(moments), across.swelling(moments)]
 
     def _statistics(self, draws: list[np.ndarray], quantiles: Sequence[float]) -> np.ndarray:
         weights = np.concatenate([part.weight * part.weights() for part in self.components])

@@ -57,7 +57,7 @@ class Predictions:
             element_name("", self.mean.shape, {}, at): {name: float(one.flat[at]) for name, one in columns.items()}
             for at in range(min(self.mean.size, _ROWS_SHOWN))
         }
-        return Table("input", rows, notes=notes)
+        return Table("input", rows, {}, notes, list(columns))
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -1,28 +1,34 @@
 """The result of stacking: a public face over the updater's record."""
 
 import html
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..chains.chain import Chain
+from ..chains.relabelling import Relabelling
 from ..errors import InputError
 from ..stats import checks, subsets, validation
-from ..stats.solver import Densities, prior_counts
 from ..stats.validation import Validation
 from ..text.fitting import fitted_text
 from ..text.plain import printable
 from ..text.table import Table, table_html
+from ..updater import views
+from ..updater.contest import Contest
 from ..updater.record import Stack
+from ..updater.relabelled import relabelled
 from ..updater.stacker import at_shorter_lengths
-from . import advice, comparison, describe
+from . import advice, comparison, describe, mode_tables, places
+from .across_modes import AcrossModes
 from .components import LOW_ESS, Component, components_of
 from .decision import Decision
-from .estimates import Estimates
+from .derived import derived
+from .estimates import Estimates, Names
 from .future import FutureScores, future_scores
+from .loo_expectations import loo_expectation
 from .subsample import Subsample, require_all_observations, sampled_lpd_curve
 
 
@@ -49,6 +55,8 @@ class Result(Estimates):
     _min_ess: float = LOW_ESS
     # Checking the parameters reads all their draws, so the warnings leave it out while a run goes on.
     _is_live: bool = False
+    # Gives the verdict on a stack that is made of this one.
+    _judge: Callable[[Stack], Decision] = field(kw_only=True)
 
     @cached_property
     def decision(self) -> Decision:
@@ -194,8 +202,16 @@ class Result(Estimates):
 
     @property
     def modes(self) -> list[list[str]]:
-        """The scored chains, in groups that sample the same mode."""
-        return self._stack.mode_names
+        """The scored chains, in groups that sample the same mode. Mode k is `modes[k - 1]`."""
+        return [[self.chains[at] for at in members] for members in self._modes]
+
+    @cached_property
+    def _modes(self) -> list[list[int]]:
+        return self._stack.modes if self._is_live else places.modes_of(self._stack)
+
+    @cached_property
+    def _across_modes(self) -> AcrossModes | None:
+        return AcrossModes(self._stack, self._modes) if len(self._modes) > 1 else None
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -203,7 +219,7 @@ class Result(Estimates):
         return [*self._remarks, *advice.warnings_for(self._stack, self._min_ess, check_parameters=not self._is_live)]
 
     def _components(self) -> list[Component]:
-        return components_of(self._stack)
+        return components_of(self._stack, self._modes)
 
     def _memory(self) -> int:
         return int(self._stack.settings.memory)
@@ -213,6 +229,115 @@ class Result(Estimates):
 
     def _raw_chains(self) -> list[Chain]:
         return [entry.chain.with_all_observations() for entry in self._stack.entries if entry.length]
+
+    def mode(self, k: int) -> "Result":
+        """The result of one mode alone. Its chains keep their shares of the mode's weight.
+
+        Parameters
+        ----------
+        k : int
+            The mode's number as it is printed, counting from 1.
+
+        Returns
+        -------
+        Result
+        """
+        if checks.whole_number(k, "the mode's number, which counts from 1,", 1) > len(self._modes):
+            raise InputError(f"there is no mode {k}; the last is mode {len(self._modes)}")
+        return replace(result_with(self, views.only(self._stack, self._modes[k - 1])), _history=())
+
+    def mode_table(self) -> Table:
+        """What each mode is worth, and what sets it apart. It reads the log-likelihood once more.
+
+        Returns
+        -------
+        Table
+            A row for each mode, from "1" on. `lower` and `upper` bound its `weight` with 90% chance. `elpd_loo` is its
+            own score, and `adds` is what the stack would lose without it, with the standard error `se`. It is `idle`
+            if it adds nothing beyond noise and predicts worse than the rest. `max k` and `high k` are the largest
+            Pareto k of its pooled draws, and how many are too high. `differs in` names the parameters that tell it
+            from the heaviest other mode. `chains` lists its chains, and `chain_names` holds all of them.
+        """
+        return mode_tables.mode_table(self._stack, self._modes)
+
+    def summary(
+        self, names: Names = None, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, by: str | None = None
+    ) -> Table:
+        """Summarize the parameters under the weights, or within each mode.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            By default, every parameter whose name does not end in two underscores.
+        quantiles : list of float
+        by : "mode", optional
+            Give rows such as "sigma (mode 2)", with the columns `mode` and `weight` before the others.
+
+        Returns
+        -------
+        Table
+            A row for each element: its mean, sd and quantiles, the mean's Monte Carlo error `mcse` and its `ess`, and
+            for Markov chains `ess_tail` and `rhat`, which are taken within modes. `mcse` takes the weights as given.
+            With several modes, `mcse_weights` is the mean's further error from the weights' own Monte Carlo error.
+        """
+        if by is None:
+            return self._mixture.summary(names, quantiles, self._across_modes)
+        checks.choice(by, "by", ("mode",))
+        return summary_of_modes(self, range(len(self._modes)), names, quantiles)
+
+    def derive(self, /, **functions: Callable[[Mapping[str, np.ndarray]], Any]) -> "Result":
+        """The result with functions of the parameters as further parameters.
+
+        Parameters
+        ----------
+        **functions
+            Each gets a mapping from names to (draw, ...) arrays, and returns a (draw, ...) array whose values depend
+            on their own draw alone. It may use those before it. It is called whenever its values are needed.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> result.derive(frequency=lambda params: 1 / params["period"]).summary()  # doctest: +SKIP
+        """
+        return result_with(self, derived(self._stack, functions))
+
+    def relabel(self, names: Sequence[str] | str, *, by: str | None = None, dim: Any = None) -> "Result":
+        """The result in which these parameters' components agree, between chains and within them.
+
+        Parameters
+        ----------
+        names : list of str
+            Every parameter that has a value for each component. All are permuted together, draw by draw.
+        by : str, optional
+            Put the components in rising order of this parameter. By default they are matched to a reference.
+        dim : str, int or dict, optional
+            The component axis, by its name or its number in one draw. By default it is the first, and both axes of a
+            transition matrix. A dict gives each parameter its own axis, or a pair of axes.
+
+        Returns
+        -------
+        Result
+            Its verdict is that of the relabelled draws.
+        """
+        return result_with(self, relabelled(self._stack, Relabelling.of({"names": names, "by": by, "dim": dim})))
+
+    def loo_expectation(self, function: Callable[[Mapping[str, np.ndarray]], Any]) -> np.ndarray:
+        """For each observation, a function's expectation under the stack when that observation is left out.
+
+        Parameters
+        ----------
+        function : callable
+            It gets a mapping from names to some draws, as (draw, ...) arrays, and returns a (draw, observation) array.
+            Each outcome's mean gives LOO predictions, and its distribution function at the outcome gives LOO-PIT.
+
+        Returns
+        -------
+        (observation,) array
+        """
+        return loo_expectation(self._stack, function)
 
     def pareto_table(self) -> Table:
         """For each chain, how many observations have a good, bad, very bad or not estimable Pareto k."""
@@ -248,8 +373,8 @@ class Result(Estimates):
         Validation
             `lpd_cv`, `optimism`, and (chain,) arrays `lower` and `upper`.
         """
-        fit, candidates, seed = self._stack.fit, self._stack.candidates, self._stack.settings.seed
-        if fit is None or self.prior is None:
+        fit, contest, seed = self._stack.fit, Contest.of(self._stack), self._stack.settings.seed
+        if fit is None or contest is None:
             raise InputError(f'validate applies to method="stacking", not {self.method!r}')
         if self._stack.future and self._stack.future.steps > 1:
             raise InputError("validate needs steps=1: longer forecasts overlap, so they cannot be left out one by one")
@@ -258,44 +383,60 @@ class Result(Estimates):
         checks.whole_number(replicates, "replicates", 2)
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}")
-        fair = self._stack.fair
-        if fair:
-            densities, refit = Densities(fair.lpd, candidates.counts, candidates.allocate), fair.shrinkage.solve
-        else:
-            counts = prior_counts(self.prior, candidates.ess, len(candidates.ess))
-            densities, refit = candidates.densities(), validation.plain_refit(counts)  # type: ignore[assignment]
+        densities, refit = contest.densities(self._stack), contest.shrinkage.solve
         lpd_cv = validation.cross_validated_lpd(densities, refit, fit.weights, folds, seed)
         weights = validation.bootstrap_weights(densities, refit, fit.weights, replicates, seed)
-        limits = np.quantile(weights, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        lower, upper = (candidates.spread(fair.spread(limit) if fair else limit) for limit in limits)
+        lower, upper = np.quantile(weights, [(1 - level) / 2, (1 + level) / 2], axis=0) @ contest.shares
         optimism = fit.lpd - lpd_cv
-        return Validation(self._stack.lpd - optimism if fair else lpd_cv, optimism, lower, upper, level)
+        return Validation(self._stack.lpd - optimism if self._stack.fair else lpd_cv, optimism, lower, upper, level)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Numbers that are not finite become None."""
-        return describe.as_dict(self._stack, self.decision, self.warnings)
+        return describe.as_dict(self._stack, self._modes, self.decision, self.warnings)
 
     def __repr__(self) -> str:
-        opening = describe.opening_lines(self._stack, self.decision)
+        table = fitted_text(describe.chain_table(self._stack, self._modes))
+        opening = describe.opening_lines(self._stack, self._modes, self.decision)
         closing = describe.closing_lines(self._stack, self.warnings)
-        return "\n".join(
-            [*map(printable, opening), "", fitted_text(describe.chain_table(self._stack)), "", *map(printable, closing)]
-        )
+        return "\n".join([*map(printable, opening), "", table, "", *map(printable, closing)])
 
     def _repr_html_(self) -> str:
         opening, closing = (
             "".join(f"<p>{html.escape(line)}</p>" for line in lines)
             for lines in (
-                describe.opening_lines(self._stack, self.decision),
+                describe.opening_lines(self._stack, self._modes, self.decision),
                 describe.closing_lines(self._stack, self.warnings),
             )
         )
-        return f"<div>{opening}{table_html(describe.chain_table(self._stack), 60)}{closing}</div>"
+        return f"<div>{opening}{table_html(describe.chain_table(self._stack, self._modes), 60)}{closing}</div>"
 
 
 def stack_of(result: Result) -> Stack:
     """The package's own way to the record behind a result. It is not public."""
     return result._stack  # noqa: SLF001
+
+
+def modes_of(result: Result) -> list[list[int]]:
+    """Each mode's chains, by their position."""
+    return result._modes  # noqa: SLF001
+
+
+def result_with(result: Result, stack: Stack, remarks: Sequence[str] = ()) -> Result:
+    """A result of the same run. Its verdict is worked out when it is first read."""
+    judge, remarks = result._judge, (*result._remarks, *remarks)  # noqa: SLF001
+    return replace(result, _stack=stack, _decision=partial(judge, stack), _remarks=remarks)
+
+
+def summary_of_modes(
+    result: Result, modes: Sequence[int], names: Names = None, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
+) -> Table:
+    """Of these modes, counted from 0."""
+    tables = {mode: result.mode(mode + 1).summary(names, quantiles) for mode in modes}
+    return mode_tables.summary_by_mode(stack_of(result), modes_of(result), tables)
+
+
+def is_live(result: Result) -> bool:
+    return result._is_live  # noqa: SLF001
 
 
 def history_of(result: Result) -> tuple[Decision, ...]:

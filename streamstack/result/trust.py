@@ -15,9 +15,11 @@ from ..stats import convergence
 from ..text.plain import listed
 from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
+from .across_modes import numbered
 from .components import HIGH_RHAT, LOW_ESS, NOTABLE_WEIGHT, Component, by_mode, components_of
 from .errors_of_estimates import rhat_and_ess
 from .mixture import Mixture
+from .places import modes_of, telling_elements, twins_of
 
 _MOST_ELEMENTS = 500
 _MOST_VALUES_READ = 1 << 26
@@ -191,8 +193,21 @@ def parameter_trust(stack: Stack, least_ess: float = LOW_ESS, names: Sequence[st
         return Trust([Doubt("they could not be read", f"The parameters could not be read to check them: {error}")])
 
 
+def _about_twins(stack: Stack, modes: list[list[int]]) -> Iterator[Doubt]:
+    for twins in twins_of(stack, modes):
+        if sum(stack.weights[modes[mode]].sum() for mode in twins) >= NOTABLE_WEIGHT:
+            telling = (name for mode in twins[1:] for name in telling_elements(stack, modes[twins[0]], modes[mode]))
+            clause = f"{numbered(twins)} predict alike but differ in {listed(list(dict.fromkeys(telling)), 3)}"
+            yield Doubt(
+                f"{clause}, so only each mode's own estimates mean something",
+                f"M{clause[1:]}. The data cannot choose between them, so their shares of the weight only say how many "
+                'chains found each. Report them apart, with summary(by="mode"), or let the prior rule some out.',
+            )
+
+
 def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
-    weighted = components_of(stack)
+    modes = modes_of(stack)
+    weighted = components_of(stack, modes)
     if not any(part.chain.params for part in weighted) or all(part.mode is None for part in weighted):
         return Trust([])
     mixture = Mixture(weighted)
@@ -227,10 +242,11 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         which = worst(switched, rhat, 1, ".3g")
         warning = (
             f"Chains that agree in their predictions disagree in some parameters: R-hat is high for {which}. Their "
-            "labels may have switched, as a mixture's components can, and their means are then meaningless. Order "
-            "the components, or report quantities that do not depend on the labels."
+            "labels may have switched, as a mixture's components can, and their means are then meaningless. Match "
+            "the components with result.relabel([...]) (--relabel), naming every parameter that has a value for each."
         )
         doubts.append(Doubt(f"labels may have switched, since chains that predict alike differ in {which}", warning))
+    doubts += _about_twins(stack, modes)
     if (unmixed := (rhat > HIGH_RHAT) & ~switched).any():
         clause = f"R-hat is above {HIGH_RHAT} for {worst(unmixed, rhat, 1, '.2f')}"
         advice = "Their estimates and Monte Carlo errors cannot be trusted. Sample longer, or reparameterize."

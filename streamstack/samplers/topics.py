@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
 
 from ..chains.chain import Chain
 from ..errors import InputError
 from ..result.result import Result, stack_of
 from ..stats import checks
+from ..stats.matching import best_orders
 from ..text.table import Table
 
 # The final underscores keep these out of summaries, where a mean over unmatched topics would mean nothing.
@@ -46,8 +46,8 @@ class _Topics:
         """For each topic, its one partner among the other's, and the cosine of the two."""
         lengths = [np.sqrt(one.words.multiply(one.words).sum(axis=1)) for one in (self, other)]
         cosines = (self.words @ other.words.T).toarray() / np.outer(*lengths)
-        own, partners = linear_sum_assignment(cosines, maximize=True)
-        return partners, cosines[own, partners]
+        partners = best_orders(-cosines)
+        return partners, cosines[np.arange(len(partners)), partners]
 
 
 def _matched_mean(parts: Sequence[_Topics], weights: np.ndarray) -> _Topics:

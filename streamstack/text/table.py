@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import require
+from .digits import format_for
 from .plain import printable
 
 _MOST_ROWS_SHOWN = 60
@@ -21,6 +22,8 @@ class Table(Mapping[str, dict[str, Any]]):
     _rows: Mapping[str, dict[str, Any]]
     formats: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    # Columns that are printed with as many digits as their row's "sd" calls for.
+    _estimates: Sequence[str] = ()
 
     def __getitem__(self, row: str) -> dict[str, Any]:
         return self._rows[row]
@@ -45,25 +48,41 @@ class Table(Mapping[str, dict[str, Any]]):
         return table_html(self, _MOST_ROWS_SHOWN)
 
 
-def _cell(table: Table, column: str, value: Any) -> str:
+def _cell(value: Any, form: str | None = None) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, str):
         return printable(value).replace("\n", "\\n")
-    return format(value, table.formats.get(column, ".4g" if isinstance(value, float) else ""))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return format(value, form or (".4g" if isinstance(value, float) else ""))
 
 
-def _shown(table: Table) -> dict[str, Any]:
+def _formats(table: Table, row: Mapping[str, Any]) -> Mapping[str, str]:
+    if not (estimates := table._estimates):  # noqa: SLF001
+        return table.formats
+    places = {column: row[column] for column in estimates if column != "sd" and math.isfinite(row[column])}
+    quantiles = [value for column, value in places.items() if column != "mean"]
+    # A far mode with little weight swells the sd, and must not cost the quantiles their digits.
+    width = (max(quantiles) - min(quantiles)) / 3 if quantiles else 0.0
+    spread = width if width > 0 and not width >= row["sd"] else row["sd"]
+    form = format_for(max(map(abs, places.values()), default=0.0), spread)
+    return {**dict.fromkeys(estimates, form), **({"sd": ".2g"} if form[-1] != "f" else {}), **table.formats}
+
+
+def shown_columns(table: Table) -> dict[str, Any]:
     """The first row, without the columns that hold arrays."""
     first = next(iter(table.values()), {})
     return {column: value for column, value in first.items() if not getattr(value, "ndim", 0)}
 
 
 def _grid(table: Table, most: int | None) -> list[list[str]]:
-    columns = list(_shown(table))
+    columns = list(shown_columns(table))
     rows = itertools.islice(table.items(), most)
     grid = [[table.title, *columns]]
-    grid += [[_cell(table, "", name), *(_cell(table, c, row[c]) for c in columns)] for name, row in rows]
+    for name, row in rows:
+        formats = _formats(table, row)
+        grid.append([_cell(name), *(_cell(row[column], formats.get(column)) for column in columns)])
     if most is not None and len(table) > most:
         grid.append([f"({len(table) - most} more)", *[""] * len(columns)])
     return grid
@@ -72,7 +91,7 @@ def _grid(table: Table, most: int | None) -> list[list[str]]:
 def table_text(table: Table, most: int | None = None) -> str:
     grid = _grid(table, most)
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    is_text = [True, *(isinstance(value, str) for value in _shown(table).values())]
+    is_text = [True, *(isinstance(value, str) for value in shown_columns(table).values())]
     lines = [
         "  ".join(
             cell.ljust(width) if left else cell.rjust(width)

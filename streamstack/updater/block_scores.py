@@ -170,6 +170,8 @@ class Scorer:
         jobs: list[scheduling.Job] = []
         fresh: dict[Hashable, Scores] = {}
         task_bytes = 1
+        if not self._known:  # no scoring has settled this
+            self._small = uncompiled.is_small(sum(n * matrix.observations for one in groups for matrix, n in one))
         keys = [
             tuple((_identity(matrix), draws, matrix.lineage(draws)) for matrix, draws in members) for members in groups
         ]

@@ -41,6 +41,9 @@ class Stack:
     shorter: dict[int, tuple[float, np.ndarray]] = field(default_factory=dict)
     # Leave-future-out scores. `candidates` and the weights are then by these, and `scoring` is still leave-one-out.
     future: Forecasts | None = None
+    # It is one mode of a larger stack, and is not grouped again.
+    is_one_mode: bool = False
+    is_relabelled: bool = False
 
     @property
     def entries(self) -> list[ScoredChain]:
@@ -75,7 +78,7 @@ class Stack:
     def loo_total(self, pointwise: np.ndarray, of_all_modes: bool = False) -> float:
         """The sum over all observations, or its estimate from the sample."""
         if self.subsampling:
-            return self.subsampling.estimator.total(pointwise, of_all_modes)
+            return self.subsampling.estimator.total(pointwise, of_all_modes and self.subsampling.of_all_modes)
         return weighted_total(pointwise, self.loo_counts)
 
     def per_chain(self, value: Callable[[ScoredChain], float]) -> np.ndarray:
@@ -198,6 +201,8 @@ class Stack:
     @cached_property
     def modes(self) -> list[list[int]]:
         """The scored chains' positions, in groups that sample the same mode."""
+        if self.is_one_mode:
+            return [self.scoring.scored]
         if self.fair:
             scored = self.scoring.scored
             return [[scored[column] for column in members] for members in self.fair.members]

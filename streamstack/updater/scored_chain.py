@@ -1,6 +1,6 @@
 """One chain, with all that was worked out about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,30 @@ from ..chains.chain import Chain
 from ..chains.sampler_report import SamplerReport
 from ..stats.pareto import k_threshold
 from ..stats.psis import Psis
+from ..stats.solver import Allocate
 from .block_scores import Scores
 from .traces import Trace
+
+REFIT, MOMENT_MATCHING = "refit", "moment matching"
+
+
+@dataclass(frozen=True, eq=False)
+class Mended:
+    """Leave-one-out scores that take the place of those by PSIS."""
+
+    columns: np.ndarray
+    # Rows of elpd, Pareto k and Monte Carlo error.
+    scores: np.ndarray
+    # For each column, one of the two above.
+    methods: tuple[str, ...]
+
+    def applied_to(self, scores: Scores | None, allocate: Allocate) -> Scores | None:
+        if scores is None:
+            return None
+        table = allocate(scores.table.shape)
+        table[:] = scores.table
+        table[:3, self.columns] = self.scores
+        return replace(scores, table=table)
 
 
 @dataclass(eq=False)
@@ -34,6 +56,13 @@ class ScoredChain:
     # It moves, but by nothing beside the other chains.
     frozen: bool = False
     report: SamplerReport = field(default_factory=SamplerReport)
+    mended: Mended | None = None
+
+    def mend(self, mended: Mended | None, allocate: Allocate) -> None:
+        """The scores on half the draws change too, or the difference would be taken for a gain from more draws."""
+        if mended:
+            self.mended = mended
+            self.loo, self.earlier = (mended.applied_to(scores, allocate) for scores in (self.loo, self.earlier))
 
     @property
     def is_point(self) -> bool:

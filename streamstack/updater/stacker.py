@@ -1,8 +1,8 @@
 """From chains to a record of scores and weights. Batch stacking and live updates both come through here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from ..errors import InputError
 from ..stats import checks
 from ..stats.solver import ImpossibleObservation, mixture_lpd
 from . import fair, weighting
-from .block_scores import Scorer, columns
+from .block_scores import Allocator, Scorer, columns
 from .burn_in import BurnIn
 from .cache import Cache
 from .ladder import rung_at_most
 from .record import Stack
+from .relabelled import relabelled
+from .scored_chain import Mended
 from .scored_chains import NothingToScore, Scoring, score_chains
 from .subsampling import FIRST_SIZE, Subsampler, Subsampling, next_size, settings_for
 from .weighting import Candidates
@@ -49,7 +51,10 @@ class Stacker:
         self, chains: Sequence[Chain], floor: int | None = None, earlier: bool = False, cuts: Cuts | None = None
     ) -> Stack:
         """`floor` and `cuts` are the monitor's, where they take the place of `min_draws` and `discard`."""
-        cuts = cuts or self.settings.cuts
+        found = self._stack(chains, floor, earlier, cuts or self.settings.cuts)
+        return relabelled(found, self.settings.relabel) if self.settings.relabel else found
+
+    def _stack(self, chains: Sequence[Chain], floor: int | None, earlier: bool, cuts: Cuts) -> Stack:
         chains = [prepared(chain, self.settings, self._groups, cuts.fixed) for chain in with_odd_ones_aside(chains)]
         present = [chain for chain in chains if chain.is_present]
         check_same_observations(present)
@@ -101,7 +106,20 @@ class Stacker:
         scoring = score_chains(chains, settings, self.scorer, floor or stack.scoring.floor, earlier, limit)
         for entry, before in zip(scoring.entries, stack.entries, strict=True):
             entry.report = before.report
-        return self._weigh(scoring, stack.cuts, self.scorer, stack.subsampling)
+            entry.mend(before.mended, self.scorer.allocate)
+        found = self._weigh(scoring, stack.cuts, self.scorer, stack.subsampling)
+        return replace(found, is_relabelled=stack.is_relabelled)
+
+    def with_scores(self, stack: Stack, mended: Mapping[int, Mended]) -> Stack:
+        """The chains at these positions get other scores, and all are weighed again."""
+        entries, self.scorer.allocate = (
+            [replace(entry) for entry in stack.entries],
+            cast(Allocator, stack.candidates.allocate),
+        )
+        for at, scores in mended.items():
+            entries[at].mend(scores, self.scorer.allocate)
+        found = self._weigh(replace(stack.scoring, entries=entries), stack.cuts, self.scorer, None)
+        return replace(found, is_relabelled=stack.is_relabelled, is_one_mode=stack.is_one_mode)
 
     def _read_reports(self, scoring: Scoring) -> None:
         """Only of chains that have changed."""

@@ -53,6 +53,8 @@ class Subsampling:
     invalid: int | None = None
     # By a chain's position: how many observations that pass found for its mode, where the sample has hardly any.
     unseen: Mapping[int, float] = field(default_factory=dict)
+    # Whether the stack holds all the modes that the control variate was made of.
+    of_all_modes: bool = True
 
     @property
     def sample(self) -> Sample:
@@ -69,7 +71,8 @@ class Subsampling:
     def error_of_total(self, pointwise: np.ndarray) -> float:
         """Of the stack's own score."""
         # An observation of a kind that the sample lacks is taken to cost a nat.
-        return math.hypot(self.estimator.error(self.estimator.split(pointwise, True)[1]), self.estimator.unmatched)
+        residuals = self.estimator.split(pointwise, self.of_all_modes)[1]
+        return math.hypot(self.estimator.error(residuals), self.estimator.unmatched)
 
 
 class Subsampler:

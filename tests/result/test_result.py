@@ -129,5 +129,5 @@ def test_a_result_can_be_pickled(store):
 def test_a_summary_names_a_runaway_chain_that_sways_it():
     mu, log_lik = bimodal(centres=(10, 10, 1e5))
     notes = ss.stack(log_lik[..., Y > 0], params={"mu": mu}).summary(quantiles=0.5).notes
-    assert len(notes) == 1 and notes[0].startswith("chain-2 has almost no weight")
+    assert notes[-1].startswith("Mode 2 adds nothing") and "almost no weight it swells the sd of mu" in notes[-1]
     assert not ss.stack(log_lik[:2], params={"mu": mu[:2]}).summary().notes

@@ -34,7 +34,7 @@ def test_rhat_is_taken_within_modes():
     mu, log_lik = bimodal(draws=400)
     result = ss.stack(log_lik, params={"mu": mu})
     assert result.summary()["mu"]["rhat"] == pytest.approx(max(float(az.rhat(mu[:2])), float(az.rhat(mu[2:]))))
-    assert result.warnings == [] and not result.summary().notes
+    assert result.warnings == [] and "R-hat" not in str(result.summary())
 
 
 def test_switched_labels_are_named_and_their_error_is_honest():
@@ -86,9 +86,9 @@ def test_a_result_prints_after_its_store_is_gone(store):
 def test_short_chains_count_in_rhat():
     rng, log_lik = mixed(draws=1000)
     lengths, sides = (1000, 450, 450, 450), (5, -5, -5, 5)
-    params = [{"a": rng.normal(side, 1, length)} for side, length in zip(sides, lengths, strict=True)]
+    params = [{"a": rng.normal([side, -side], 1, (length, 2))} for side, length in zip(sides, lengths, strict=True)]
     result = ss.stack([chain[:length] for chain, length in zip(log_lik, lengths, strict=True)], params=params)
-    assert result.summary()["a"]["rhat"] > 1.5 and "switched" in result.warnings[0]
+    assert result.summary()["a[0]"]["rhat"] > 1.5 and "switched" in result.warnings[0]
 
 
 @pytest.mark.parametrize(
