@@ -28,6 +28,8 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
         inspect.signature(function).bind(*range(count))
     except TypeError:
         return False
+    except ValueError:  # some built-in functions have no signature
+        return count == 1
     return True
 
 

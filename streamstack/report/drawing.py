@@ -14,7 +14,7 @@ from ..text.plain import printable
 _LABELLED = 10
 _LEGEND_ROWS = 6
 # A legend may take this much of its axes' width and height.
-_LEGEND_ROOM = (0.9, 0.7)
+_LEGEND_ROOM = (0.8, 0.6)
 
 
 def prepared_axes(ax: Any, size: tuple[float, float] = (7, 3.6)) -> Any:

@@ -64,6 +64,7 @@ p, li { overflow-wrap: anywhere } .table { overflow-x: auto } .table p, figcapti
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #dde2e9; white-space: nowrap }
 th:first-child { text-align: left; padding-left: 0 } tbody th { font-weight: normal }
+td.names { white-space: normal; min-width: 8rem }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 0 } img { width: 100%; height: auto }
 """

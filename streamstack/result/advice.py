@@ -98,8 +98,8 @@ def _remedy_for_k(stack: Stack, high: np.ndarray, worst: float) -> str:
     if tried:
         return "They lie too far out even for the draws of a refit. Try ss.moment_match(result, sampler)."
     return (
-        "More draws would hardly help, and lpd_loo is likely too high. Use ss.moment_match(result, sampler), or "
-        "refit without them: ss.refit_loo(result, refit)."
+        "More draws would hardly help. Mend such scores with ss.moment_match(result, sampler), or refit without each "
+        "observation: ss.refit_loo(result, refit)."
     ) + " Both need a result without subsample." * bool(stack.subsampling)
 
 
@@ -111,9 +111,7 @@ def _about_pareto_k(stack: Stack) -> Iterator[str]:
     k = functools.reduce(np.maximum, (mode_k(stack, members) for members in notable_modes(stack, groups)))
     high = np.flatnonzero(k > threshold)
     if share > UNRELIABLE_SHARE:
-        few = " For so few observations, ss.refit_loo(result, refit) gives exact scores." * (
-            0 < len(high) <= MOST_REFITS
-        )
+        few = f" {_remedy_for_k(stack, high, 1.0)}" * (0 < len(high) <= MOST_REFITS)
         yield (
             f"{share:.0%} of Pareto k are above 0.7, so lpd_loo is unreliable and likely too high. The weights often "
             f'still serve; to be sure, stream a held-out log-likelihood and use criterion="held-out".{few}'
@@ -122,7 +120,8 @@ def _about_pareto_k(stack: Stack) -> Iterator[str]:
         yield (
             f"Pareto k is above {threshold:.2f} for {len(high)} {'sampled ' * bool(stack.subsampling)}"
             f"observation{'s' * (len(high) > 1)} ({listed([str(at) for at in stack.positions[high]])}, counting from "
-            f"0), whose leave-one-out scores are uncertain. {_remedy_for_k(stack, high, k.max())}"
+            f"0), whose leave-one-out scores are uncertain{' and likely too high' * bool(k.max() > 0.7)}. "
+            f"{_remedy_for_k(stack, high, k.max())}"
         )
 
 

@@ -131,7 +131,9 @@ class _Metered(Params):
         self.width += self._sizes.pop(name, 0)
         if self.width > self._most:
             raise _TooLarge
-        return super().__getitem__(name)
+        if name not in self._read and not super().__getitem__(name).flags.owndata:
+            self._read[name] = self._read[name].copy()  # the function may write to it
+        return self._read[name]
 
 
 def _called(function: Function, chain: Chain, rows: slice, most: float) -> tuple[np.ndarray, int]:

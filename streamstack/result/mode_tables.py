@@ -40,7 +40,8 @@ def _intervals(stack: Stack, modes: list[list[int]]) -> np.ndarray:
         return np.ones((2, 1))
     if contest is None or (stack.future and stack.future.steps > 1):
         return np.full((2, len(modes)), np.nan)
-    replicates = int(np.clip(_SCORES_VISITED // contest.lpd.size, _FEWEST_REPLICATES, _MOST_REPLICATES))
+    visits = contest.lpd.size * max(1, len(contest.weights) // 20)
+    replicates = int(np.clip(_SCORES_VISITED // visits, _FEWEST_REPLICATES, _MOST_REPLICATES))
     refit, seed = contest.shrinkage.solve, stack.settings.seed
     chains = bootstrap_weights(contest.densities(stack), refit, contest.weights, replicates, seed) @ contest.shares
     by_mode = np.column_stack([chains[:, members].sum(axis=1) for members in modes])
@@ -74,11 +75,11 @@ def _k_columns(stack: Stack, members: list[int]) -> dict[str, Any]:
     return {"max k": float(np.fmax.reduce(k)), "high k": int(np.count_nonzero(k > k_threshold(draws)))}
 
 
-def _differences(stack: Stack, modes: list[list[int]], weights: np.ndarray) -> list[str]:
+def _differences(stack: Stack, modes: list[list[int]], weights: np.ndarray) -> list[list[str]]:
     """Each mode is set against the heaviest of the others."""
     heaviest, second = np.argsort(-weights, kind="stable")[:2]
     rivals = [modes[second if mode == heaviest else heaviest] for mode in range(len(modes))]
-    return [listed(telling_elements(stack, *pair), 3) or "-" for pair in zip(modes, rivals, strict=True)]
+    return [telling_elements(stack, *pair) for pair in zip(modes, rivals, strict=True)]
 
 
 def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator[str]:
@@ -109,7 +110,8 @@ def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True) -
     scores = (
         [stack.loo_total(one) for one in lpd.T] if stack.subsampling else chain_totals(lpd, stack.candidates.counts)
     )
-    rows, notes = {}, list(_notes(stack, modes, pool_of)) if len(modes) > 1 else []
+    rows: dict[str, dict[str, Any]] = {}
+    notes = list(_notes(stack, modes, pool_of)) if len(modes) > 1 else []
     for mode, (members, pool) in enumerate(zip(modes, pool_of, strict=True)):
         gain = (
             Gain(0.0, 0.0) if pool_of.count(pool) > 1 else found.gains[pool] if len(modes) > 1 else Gain(np.nan, np.nan)
@@ -132,8 +134,7 @@ def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True) -
         if places.too_large:
             notes.append(f"These parameters are too large to compare between the modes: {listed(places.too_large)}.")
     for row, members in zip(rows.values(), modes, strict=True):
-        names = [stack.names[at] for at in members]
-        row |= {"chains": listed(names, 4), "chain_names": np.array(names, object)}
+        row["chains"] = [stack.names[at] for at in members]
     return Table("mode", rows, _FORMATS, notes)
 
 

@@ -189,9 +189,8 @@ class MomentMatcher:
                 return None
             self._check(draws, column)
             score = matched_score(partial(self._densities, column), draws.points, draws.r_eff)
-        k = mode_k(self._stack, members)[column]
-        if np.isfinite(score[0]) and not score[1] > max(k, 0.5):
-            return score
-        # The old score stays, with a record of the attempt.
-        scores = [loo.table[:3, column] for at in members if (loo := self._stack.entries[at].loo)]
-        return np.average(scores, axis=0, weights=shares_within(self._stack, members))
+        elpd, _, errors = np.array([loo.table[:3, column] for at in members if (loo := self._stack.entries[at].loo)]).T
+        shares = shares_within(self._stack, members)
+        old = np.array([shares @ elpd, mode_k(self._stack, members)[column], np.linalg.norm(shares * errors)])
+        is_better = np.isfinite(score[0]) and (not score[1] > max(old[1], 0.5) or score[2] < old[2])
+        return score if is_better else old  # which stays, with a record of the attempt

@@ -255,8 +255,8 @@ class Result(Estimates):
             A row for each mode, from "1" on. `lower` and `upper` bound its `weight` with 90% chance. `elpd_loo` is its
             own score, and `adds` is what the stack would lose without it, with the standard error `se`. It is `idle`
             if it adds nothing beyond noise and predicts worse than the rest. `max k` and `high k` are the largest
-            Pareto k of its pooled draws, and how many are too high. `differs in` names the parameters that tell it
-            from the heaviest other mode. `chains` lists its chains, and `chain_names` holds all of them.
+            Pareto k of its pooled draws, and how many are too high. `differs in` lists the parameters that tell it
+            from the heaviest other mode, the clearest first, and `chains` lists its chains.
         """
         return mode_tables.mode_table(self._stack, self._modes)
 

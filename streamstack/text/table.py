@@ -9,9 +9,9 @@ from typing import Any
 
 from ..errors import require
 from .digits import format_for
-from .plain import printable
+from .plain import listed, printable
 
-_MOST_ROWS_SHOWN = 60
+_MOST_ROWS_SHOWN, _MOST_NAMES_SHOWN = 60, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +51,8 @@ class Table(Mapping[str, dict[str, Any]]):
 def _cell(value: Any, form: str | None = None) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
+    if isinstance(value, list):
+        value = listed(value, _MOST_NAMES_SHOWN) or "-"
     if isinstance(value, str):
         return printable(value).replace("\n", "\\n")
     if isinstance(value, bool):
@@ -91,7 +93,7 @@ def _grid(table: Table, most: int | None) -> list[list[str]]:
 def table_text(table: Table, most: int | None = None) -> str:
     grid = _grid(table, most)
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    is_text = [True, *(isinstance(value, str) for value in shown_columns(table).values())]
+    is_text = [True, *(isinstance(value, str | list) for value in shown_columns(table).values())]
     lines = [
         "  ".join(
             cell.ljust(width) if left else cell.rjust(width)
@@ -104,8 +106,9 @@ def table_text(table: Table, most: int | None = None) -> str:
 
 def table_html(table: Table, most: int | None = None) -> str:
     head, *body = ([html.escape(cell) for cell in row] for row in _grid(table, most))
+    tags = ['<td class="names">' if isinstance(value, list) else "<td>" for value in shown_columns(table).values()]
     rows = "".join(
-        f'<tr><th scope="row">{name}</th>{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>' for name, *cells in body
+        f'<tr><th scope="row">{name}</th>{"".join(map("{}{}</td>".format, tags, cells))}</tr>' for name, *cells in body
     )
     header = "".join(f'<th scope="col">{cell}</th>' for cell in head)
     notes = "".join(f"<p>{html.escape(note)}</p>" for note in table.notes)

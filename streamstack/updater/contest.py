@@ -1,7 +1,7 @@
 """What competes for weight, seen alike whether that is modes or single chains, and how noisy the weights are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -9,10 +9,12 @@ from scipy.special import softmax
 from ..stats.barrier import best_under_model
 from ..stats.shrinkage import Shrinkage
 from ..stats.solver import Densities, mixture_lpd
+from .fair import Modes
 from .record import Stack
 from .scored_chain import ScoredChain
 
-_REPLICATES = 200
+# A replicate costs the cube of the contestants, so hundreds of them get fewer.
+_MOST_REPLICATES, _FEWEST_REPLICATES, _STEPS_IN_ALL = 200, 20, 400_000_000
 # A chain's noise is measured on at most this many draws, in batches that are long beside its autocorrelation.
 _MOST_DRAWS, _MOST_BATCHES, _FEWEST_BATCHES, _ESS_A_BATCH = 2000, 32, 8, 8
 # An estimate of ESS from a chain that is worth n draws has a relative variance of about this over n.
@@ -87,6 +89,15 @@ def _slope_noise(stack: Stack, contest: Contest) -> np.ndarray:
     return np.vstack([np.zeros(len(contest.weights)), *found])
 
 
+def _growth_with_allowance(fair: Modes, densities: Densities, weights: np.ndarray) -> np.ndarray:
+    """The weights' derivative by the logarithm of the nats that they may give up. It is 0 where that does not bind."""
+    stronger = replace(fair.shrinkage, strength=1.05 * fair.shrinkage.strength).solve(densities, weights).weights
+    ratios = densities.values @ weights / (densities.values @ stronger)
+    cost = densities.sum(np.log(ratios)) + fair.shrinkage.counts @ np.log(weights / stronger)
+    is_binding = fair.shrinkage.strength and cost > 1e-4 * fair.allowance
+    return (stronger - weights) * fair.allowance / cost if is_binding else np.zeros(len(weights))
+
+
 def weight_noise(stack: Stack) -> np.ndarray | None:
     """(replicate, chain) changes of the weights, as other draws of the same chains would make. None if unknown.
 
@@ -103,13 +114,16 @@ def weight_noise(stack: Stack) -> np.ndarray | None:
     curvature = densities.curvature(mixture) + np.diag(contest.shrinkage.strength / weights)
     # The last term holds the weights' sum at 1.
     curvature += 1e3 * (densities.total + contest.shrinkage.strength + counts.sum())
+    replicates = int(np.clip(_STEPS_IN_ALL // len(weights) ** 3, _FEWEST_REPLICATES, _MOST_REPLICATES))
+    slopes = rng.standard_normal((replicates, len(terms))) @ terms
+    slopes -= (slopes @ weights)[:, None] + counts / weights
+    # The prior and the allowance for shrinkage rest on estimates of ESS, which have errors of their own.
+    effective = np.maximum(_ESS_NOISE, (contest.shares > 0) @ np.nan_to_num(stack.chain_ess))
+    ess_errors = rng.standard_normal((replicates, len(weights))) * np.sqrt(_ESS_NOISE / effective)
+    priors = counts * np.exp(ess_errors - (ess_errors @ effective / effective.sum())[:, None])
     # A small weight cannot fall far, but it can rise. So the model is solved anew for each replicate.
-    slopes = rng.standard_normal((_REPLICATES, len(terms))) @ terms
-    slopes -= (slopes @ weights)[:, None]
-    found = np.array([best_under_model(weights, slope - counts / weights, curvature, counts) for slope in slopes])
+    found = np.array([best_under_model(weights, s, curvature, prior) for s, prior in zip(slopes, priors, strict=True)])
     changes = found / found.sum(axis=1, keepdims=True) - weights
-    if stack.fair:  # how far they are drawn toward equal weights rests on estimates of ESS
-        effective = np.maximum(1.0, (contest.shares > 0) @ np.nan_to_num(stack.chain_ess))
-        relative = min(0.5, math.sqrt(_ESS_NOISE * weights**2 @ (1 / effective)) / 2)
-        changes += relative * rng.standard_normal((_REPLICATES, 1)) * (weights - stack.fair.best)
+    if stack.fair:
+        changes -= np.outer(ess_errors @ stack.fair.best, _growth_with_allowance(stack.fair, densities, weights))
     return (changes - changes.mean(axis=0)) @ contest.shares

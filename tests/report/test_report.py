@@ -88,3 +88,28 @@ def test_plots_show_the_result_s_numbers():
 def test_a_run_without_a_monitor_gets_a_verdict(tmp_path, log_lik, options, verdict):
     ss.write_report(ss.stack(log_lik, **options), tmp_path / "report.html")
     assert f"<h1>{verdict}" in (tmp_path / "report.html").read_text()
+
+
+def test_pairs_are_coloured_by_mode():
+    mu, log_lik = bimodal()
+    result = ss.stack(log_lik, params={"noise": np.random.default_rng(1).random((4, 200, 2)), "mu": mu})
+    ax = ss.plot_pairs(result, ax=axes())
+    assert ax.get_xlabel() == "mu" and [np.sign(one.get_offsets()[:, 0]).mean() for one in ax.collections] == [1, -1]
+    assert [label.get_text()[:6] for label in ax.get_legend().get_texts()] == ["mode 1", "mode 2"]
+    grid = ss.plot_pairs(result, ["noise", "mu"])
+    assert [panel.get_xlabel() for panel in grid[1]] == ["noise[0]", "noise[1]"] and grid[1, 0].get_ylabel() == "mu"
+    with pytest.raises(ss.InputError, match="plot_density shows a single one"):
+        ss.plot_pairs(result, "mu")
+
+
+@pytest.mark.parametrize("size", [(12, 7), (6, 4)])
+def test_legends_stay_inside_their_own_axes(size):
+    mu, log_lik = bimodal(centres=np.linspace(-12, 12, 12), draws=60)
+    chains = {f"a chain with a long name, number {at}": one for at, one in enumerate(log_lik)}
+    result, figure = ss.stack(chains, params={"mu": mu, "nu": mu}), Figure(size, layout="constrained")
+    panels = figure.subplots(2, 2).ravel()
+    ss.plot_weights(result, panels[0]), ss.plot_pareto_k(result, panels[1])
+    ss.plot_density(result, "mu", panels[2]), ss.plot_pairs(result, ax=panels[3])
+    figure.draw_without_rendering()
+    for panel in panels:
+        assert all(panel.bbox.contains(*corner) for corner in panel.get_legend().get_window_extent().corners())
