@@ -13,7 +13,6 @@ from ..result.mode_tables import main_modes
 from ..result.result import Result, modes_of, stack_of, summary_of_modes
 from ..stats.psis import psis as smooth
 from ..text.compiling import announce_compilation
-from ..text.fitting import fitted_text
 from ..text.plain import print_json
 from ..text.table import Table
 from .options import client_from, options_from
@@ -61,7 +60,7 @@ def stack(arguments: Namespace) -> None:
     modes = modes_of(result)
     if arguments.modes or (arguments.summary and len(modes) > 1):
         table = result.mode_table()
-        extras["mode_table"] = (table, fitted_text(table))
+        extras["mode_table"] = (table, str(table))
     if arguments.summary and len(modes) > 1:
         table = summary_of_modes(result, range(len(modes)) if arguments.json else main_modes(stack_of(result), modes))
         extras["summary_by_mode"] = (table, str(table))

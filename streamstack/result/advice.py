@@ -17,7 +17,7 @@ from . import future, trust
 from .across_modes import idle_warnings
 from .components import NOTABLE_WEIGHT
 from .observations import MOST_REFITS, k_limit, mode_k, notable_modes
-from .places import modes_of
+from .places import shown_modes
 from .subsample import subsample_warnings
 
 UNRELIABLE_SHARE = 0.05
@@ -210,7 +210,7 @@ def _about_parameters(stack: Stack, min_ess: float) -> list[str]:
     return [
         *warnings[:-1],
         *(last + found.sample_note for last in warnings[-1:]),
-        *idle_warnings(stack, modes_of(stack)),
+        *idle_warnings(stack, shown_modes(stack)),
     ]
 
 

@@ -85,8 +85,8 @@ def _differences(stack: Stack, modes: list[list[int]], weights: np.ndarray) -> l
 def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator[str]:
     found = contributions(stack)
     yield (
-        f"lower and upper bound the weight with {_LEVEL:.0%} chance. A mode adds the nats that the stack would lose "
-        "without it, with the standard error se."
+        f"The weight's {_LEVEL:.0%} interval is from lower to upper. A mode adds the nats that the stack would lose "
+        "without it."
     )
     if idle := [mode for mode, pool in enumerate(pool_of) if found.idle[pool]]:
         yield f"Idle: {numbered(idle)}. Such a mode adds nothing beyond noise, and predicts worse than the rest."

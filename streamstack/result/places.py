@@ -170,7 +170,7 @@ def places_of(stack: Stack) -> Places:
     return _PLACES[stack]
 
 
-def modes_of(stack: Stack) -> list[list[int]]:
+def shown_modes(stack: Stack) -> list[list[int]]:
     """The modes that users see: those of the weights, split where chains predict alike but lie apart."""
     try:
         return stack.modes if stack.is_one_mode else places_of(stack).modes

@@ -207,7 +207,7 @@ class Result(Estimates):
 
     @cached_property
     def _modes(self) -> list[list[int]]:
-        return self._stack.modes if self._is_live else places.modes_of(self._stack)
+        return self._stack.modes if self._is_live else places.shown_modes(self._stack)
 
     @cached_property
     def _across_modes(self) -> AcrossModes | None:
@@ -374,6 +374,8 @@ class Result(Estimates):
             `lpd_cv`, `optimism`, and (chain,) arrays `lower` and `upper`.
         """
         fit, contest, seed = self._stack.fit, Contest.of(self._stack), self._stack.settings.seed
+        if self._stack.is_one_mode:
+            raise InputError("validate checks the weights of the modes, so call it on the whole result")
         if fit is None or contest is None:
             raise InputError(f'validate applies to method="stacking", not {self.method!r}')
         if self._stack.future and self._stack.future.steps > 1:

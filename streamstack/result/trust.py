@@ -13,13 +13,14 @@ from ..chains.parameters import Values
 from ..errors import InputError
 from ..stats import convergence
 from ..text.plain import listed
+from ..updater.contributions import idle_chains
 from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from .across_modes import numbered
 from .components import HIGH_RHAT, LOW_ESS, NOTABLE_WEIGHT, Component, by_mode, components_of
 from .errors_of_estimates import rhat_and_ess
 from .mixture import Mixture
-from .places import modes_of, telling_elements, twins_of
+from .places import shown_modes, telling_elements, twins_of
 
 _MOST_ELEMENTS = 500
 _MOST_VALUES_READ = 1 << 26
@@ -195,7 +196,8 @@ def parameter_trust(stack: Stack, least_ess: float = LOW_ESS, names: Sequence[st
 
 def _about_twins(stack: Stack, modes: list[list[int]]) -> Iterator[Doubt]:
     for twins in twins_of(stack, modes):
-        if sum(stack.weights[modes[mode]].sum() for mode in twins) >= NOTABLE_WEIGHT:
+        weight = sum(stack.weights[modes[mode]].sum() for mode in twins)
+        if weight >= NOTABLE_WEIGHT and modes[twins[0]][0] not in idle_chains(stack):
             telling = (name for mode in twins[1:] for name in telling_elements(stack, modes[twins[0]], modes[mode]))
             clause = f"{numbered(twins)} predict alike but differ in {listed(list(dict.fromkeys(telling)), 3)}"
             yield Doubt(
@@ -206,7 +208,7 @@ def _about_twins(stack: Stack, modes: list[list[int]]) -> Iterator[Doubt]:
 
 
 def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
-    modes = modes_of(stack)
+    modes = shown_modes(stack)
     weighted = components_of(stack, modes)
     if not any(part.chain.params for part in weighted) or all(part.mode is None for part in weighted):
         return Trust([])

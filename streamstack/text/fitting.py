@@ -2,8 +2,7 @@
 
 import textwrap
 
-from .plain import printable
-from .table import Table, shown_columns
+from .table import Table
 
 _WIDTH = 80
 # These are what a reader looks for first, so they stay in the table.
@@ -20,12 +19,12 @@ def _fits(text: str) -> bool:
 
 def fitted_text(table: Table) -> str:
     """Columns that read the same in every row become one sentence. What is still too wide continues below."""
-    if _fits(_part(table, list(shown_columns(table)))):
-        return str(table)
-    columns, shared = list(shown_columns(table)), []
+    if _fits(whole := str(table)):
+        return whole
+    columns, shared = list(next(iter(table.values()))), []
     for column in [column for column in columns if column not in _KEPT and len(table) > 1]:
         alone = Table("", {str(at): {column: row[column]} for at, row in enumerate(table.values())}, table.formats)
-        cells = {line.partition(" ")[2].strip() for line in str(alone).splitlines()[1:]}
+        cells = {line.split(maxsplit=1)[1] for line in str(alone).splitlines()[1:]}
         if len(cells) == 1:
             columns.remove(column)
             shared.append(f"{column} {cells.pop()}".replace(" ", "\0"))
@@ -39,9 +38,5 @@ def fitted_text(table: Table) -> str:
             break
         blocks[-1].insert(0, blocks[-2].pop())
     sentence = textwrap.wrap(f"In every {table.title}: {', '.join(shared)}.", _WIDTH, break_on_hyphens=False)
-    lines = [
-        "\n\n".join(_part(table, block) for block in blocks),
-        *sentence * bool(shared),
-        *map(printable, table.notes),
-    ]
+    lines = ["\n\n".join(_part(table, block) for block in blocks), *sentence * bool(shared), *table.notes]
     return "\n".join(lines).replace("\0", " ")

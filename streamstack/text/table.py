@@ -72,14 +72,14 @@ def _formats(table: Table, row: Mapping[str, Any]) -> Mapping[str, str]:
     return {**dict.fromkeys(estimates, form), **({"sd": ".2g"} if form[-1] != "f" else {}), **table.formats}
 
 
-def shown_columns(table: Table) -> dict[str, Any]:
+def _shown(table: Table) -> dict[str, Any]:
     """The first row, without the columns that hold arrays."""
     first = next(iter(table.values()), {})
     return {column: value for column, value in first.items() if not getattr(value, "ndim", 0)}
 
 
 def _grid(table: Table, most: int | None) -> list[list[str]]:
-    columns = list(shown_columns(table))
+    columns = list(_shown(table))
     rows = itertools.islice(table.items(), most)
     grid = [[table.title, *columns]]
     for name, row in rows:
@@ -93,7 +93,7 @@ def _grid(table: Table, most: int | None) -> list[list[str]]:
 def table_text(table: Table, most: int | None = None) -> str:
     grid = _grid(table, most)
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    is_text = [True, *(isinstance(value, str | list) for value in shown_columns(table).values())]
+    is_text = [True, *(isinstance(value, str | list) for value in _shown(table).values())]
     lines = [
         "  ".join(
             cell.ljust(width) if left else cell.rjust(width)
@@ -106,7 +106,7 @@ def table_text(table: Table, most: int | None = None) -> str:
 
 def table_html(table: Table, most: int | None = None) -> str:
     head, *body = ([html.escape(cell) for cell in row] for row in _grid(table, most))
-    tags = ['<td class="names">' if isinstance(value, list) else "<td>" for value in shown_columns(table).values()]
+    tags = ['<td class="names">' if isinstance(value, list) else "<td>" for value in _shown(table).values()]
     rows = "".join(
         f'<tr><th scope="row">{name}</th>{"".join(map("{}{}</td>".format, tags, cells))}</tr>' for name, *cells in body
     )

@@ -13,8 +13,8 @@ from ..stats.subsets import subset_fit
 from .record import Stack
 from .views import shares_within
 
-# A gain is noise if it is below two standard errors, or slight, and also below 4 nats (Sivula, Magnusson, Matamoros
-# and Vehtari 2020). One observation alone can gain far more than that, and yet stay within one standard error.
+# A gain is noise if it is slight or below two standard errors, and also below 4 nats. One observation alone can gain
+# far more than that, and yet stay within one standard error.
 _SLIGHT, _ERRORS, _LARGE = 0.1, 2.0, 4.0
 _NO_WEIGHT = 1e-9
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..chains.chain import Chain
 from ..chains.labels import aligned_parameters
 from ..stats.modes import pool
-from ..stats.solver import Fit, weighted_total
+from ..stats.solver import Fit, mixture_lpd, weighted_total
 from .fair import Modes
 from .record import Stack
 
@@ -71,7 +71,8 @@ def only(stack: Stack, members: Sequence[int]) -> Stack:
         unseen=None,
     )
     fair, fit = None, None
-    if stack.fair:
+    # The default weights are not defined for chains that all find some observation impossible.
+    if stack.fair and np.isfinite(weighted_total(mixture_lpd(candidates.lpd, weights), old.counts)):
         fair = _as_one_mode(stack.fair, kept, weights, pool(candidates.lpd, [list(place.values())], weights, allocate))
         fit = Fit(np.ones(1), weighted_total(fair.lpd[:, 0], old.counts), 0.0, True, 0)
     settings, subsampling = stack.settings, stack.subsampling

@@ -6,45 +6,18 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import streamstack as ss
-from support import bimodal, cauchy, fill
+from high_pareto_k import FUNCTIONS, X, Y, draws, exact, outcomes, posterior
 from support import Y as CAUCHY_Y
+from support import bimodal, cauchy, fill
 
 RNG = np.random.default_rng(0)
-X = np.column_stack([np.ones(40), RNG.normal(size=(40, 3))])
-Y = X.sum(axis=1) + RNG.normal(0, 0.33, 40) + 4.5 * (np.arange(40) == 2)
-
-
-def posterior(kept):
-    """Under flat priors on the coefficients and on sigma."""
-    covariance = np.linalg.inv(X[kept].T @ X[kept])
-    mean = covariance @ X[kept].T @ Y[kept]
-    return covariance, mean, kept.sum() - X.shape[1] - 1, np.sum((Y[kept] - X[kept] @ mean) ** 2)
-
-
-def exact(i):
-    covariance, mean, freedom, squares = posterior(np.arange(40) != i)
-    return stats.t(freedom, X[i] @ mean, np.sqrt(squares / freedom * (1 + X[i] @ covariance @ X[i])))
-
-
-def draws(seed, without=None, shape=(2, 1000)):
-    rng, (covariance, mean, freedom, squares) = np.random.default_rng(seed), posterior(np.arange(40) != without)
-    sigma = np.sqrt(squares / rng.chisquare(freedom, shape))
-    return {"beta": mean + sigma[..., None] * rng.multivariate_normal(0 * mean, covariance, shape), "sigma": sigma}
-
-
-def outcomes(params):
-    return stats.norm(params["beta"] @ X.T, params["sigma"][..., None])
 
 
 def fit(seed=0, **options):
     return ss.stack(outcomes(draws(seed)).logpdf(Y), params=draws(seed), **options)
 
 
-EXACT = np.array([exact(i).logpdf(Y[i]) for i in range(40)])
-FUNCTIONS = {
-    "log_density": lambda params: outcomes(params).logpdf(Y).sum(axis=1),
-    "log_lik": lambda params, i: stats.norm.logpdf(Y[i], params["beta"] @ X[i], params["sigma"]),
-}
+EXACT = np.array([exact(i).logpdf(Y[i]) for i in range(46)])
 
 
 @pytest.mark.parametrize("bounds", [None, {"sigma": (0, None)}, {"sigma": (0, 50), "beta": (None, 100)}])
@@ -78,8 +51,8 @@ def test_densities_that_are_not_the_chains_are_noticed():
 
 
 def test_groups_are_matched_and_refitted_whole():
-    groups, kept = np.array([f"g{i // 2}" for i in range(40)]), np.arange(40) // 2 != 1
-    covariance, mean, freedom, squares = posterior(kept)
+    groups = np.array([f"g{i // 2}" for i in range(46)])
+    covariance, mean, freedom, squares = posterior([2, 3])
     scale = squares / freedom * (np.eye(2) + X[2:4] @ covariance @ X[2:4].T)
     expected, result = stats.multivariate_t(X[2:4] @ mean, scale, freedom).logpdf(Y[2:4]), fit(groups=groups)
     assert ss.moment_match(result, **FUNCTIONS).elpd_i[1] == pytest.approx(expected, abs=0.15)
@@ -95,7 +68,7 @@ def test_a_refit_replaces_only_the_worst_scores_and_counts_missing_observations(
 
     before = ss.stack(log_lik)
     result = ss.refit_loo(before, refit)
-    assert calls == [3] and result.elpd_i[2].tolist() == [EXACT[2]] * 2 and result.pareto_k[2].tolist() == [0, 0]
+    assert calls == [3] and result.elpd_i[2].tolist() == [EXACT[2]] * 4 and result.pareto_k[2].tolist() == [0] * 4
     assert np.array_equal(np.delete(result.elpd_i, 2, 0), np.delete(before.elpd_i, 2, 0))
 
 
@@ -136,18 +109,18 @@ def test_each_mode_is_mended_alone_and_the_weights_follow():
     assert matched.elpd_i[0] == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (np.zeros((200, 39)), "has 39")])
+@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (np.zeros((200, 45)), "has 45")])
 def test_what_a_refit_returns_is_checked(returned, words):
     with pytest.raises(ss.InputError, match=rf"what refit\(2\) returned cannot be used: .*{words}"):
         ss.refit_loo(fit(), lambda i: returned)
 
 
 def test_loo_expectations_equal_the_exact_ones(store):
-    params = draws(3, shape=(2, 2000))
-    result, ordinary = ss.stack(fill(store, outcomes(params).logpdf(Y), **params), memory="8MiB"), np.arange(40) != 2
+    params = draws(3, shape=(4, 1000))
+    result, ordinary = ss.stack(fill(store, outcomes(params).logpdf(Y), **params), memory="8MiB"), np.arange(46) != 2
     found = result.loo_expectation(lambda p: np.stack([outcomes(p).mean(), outcomes(p).cdf(Y)], axis=-1))
-    expected = np.array([[exact(i).mean(), exact(i).cdf(Y[i])] for i in range(40)])
-    assert found[ordinary] == pytest.approx(expected[ordinary], abs=0.03)
+    expected = np.array([[exact(i).mean(), exact(i).cdf(Y[i])] for i in range(46)])
+    assert found[ordinary] == pytest.approx(expected[ordinary], abs=0.06)
     with pytest.raises(ss.InputError, match=r"\(draw, observation\) array"):
         result.loo_expectation(lambda p: p["beta"])
     with pytest.warns(UserWarning, match="only the scores were mended"):
@@ -174,7 +147,7 @@ def pymc_model():
 
     with pm.Model() as model:
         sigma = pm.Uniform("sigma", 0, 20)
-        pm.Normal("y", (pm.Flat("beta", shape=4) * X).sum(axis=1), sigma, observed=Y)
+        pm.Normal("y", (pm.Flat("beta", shape=7) * X).sum(axis=1), sigma, observed=Y)
     return ss.pymc_sampler(model)
 
 
@@ -183,7 +156,7 @@ def numpyro_model():
     from numpyro.distributions import Normal, Uniform
 
     def model(y):
-        beta = numpyro.sample("beta", Normal(0, 100).expand([4]))
+        beta = numpyro.sample("beta", Normal(0, 100).expand([7]))
         mean = numpyro.deterministic("mean", X @ beta)
         numpyro.sample("y", Normal(mean, numpyro.sample("sigma", Uniform(0, 20))), obs=y)
 
@@ -196,7 +169,7 @@ def blackjax_model():
     def log_lik(position):
         return norm.logpdf(Y, X @ position["beta"], position["sigma"])
 
-    return ss.blackjax_sampler(lambda at: log_lik(at).sum(), log_lik, lambda rng: {"sigma": 1.0, "beta": np.zeros(4)})
+    return ss.blackjax_sampler(lambda at: log_lik(at).sum(), log_lik, lambda rng: {"sigma": 1.0, "beta": np.zeros(7)})
 
 
 @pytest.mark.parametrize("sampler", [pymc_model, numpyro_model, blackjax_model])

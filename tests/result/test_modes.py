@@ -56,6 +56,13 @@ def test_modes_are_reported_under_every_option(options):
     assert second.lpd_by_draws() and second.compare() and "mcse_weights" in str(result.summary())
 
 
+def test_a_mode_that_finds_an_observation_impossible_is_shown():
+    log_lik = LOG_LIK.copy()
+    log_lik[::2, :, 3] = -np.inf
+    result = ss.stack(log_lik, params={"mu": MU})
+    assert result.mode_table()["2"]["adds"] == np.inf and "lpd_loo -inf" in str(result.mode(1))
+
+
 def test_the_table_s_figures_equal_plain_ones():
     result = ss.stack(LOG_LIK, params={"mu": MU, "noise": apart(0, 0, 0, 0)})
     table, lpd = result.mode_table(), np.column_stack([result.elpd_i[:, at::2].mean(axis=1) for at in (0, 1)])
