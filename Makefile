@@ -41,6 +41,8 @@ benchmarks: $(VENV)/.test
 	$(BIN)/python benchmarks/trust.py weights invariance verdicts search stopping
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/diagnostics.py
+	$(BIN)/python benchmarks/monte_carlo_errors.py 60
+	$(BIN)/python benchmarks/high_pareto_k.py
 	$(BIN)/python benchmarks/tempering.py
 	$(BIN)/python benchmarks/kills.py
 	$(BIN)/python benchmarks/checkpoints.py kills plain pymc numpyro blackjax emcee tomotopy

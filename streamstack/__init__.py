@@ -15,10 +15,13 @@ if TYPE_CHECKING:
     from .api.batch import compare, stack
     from .api.future import leave_future_out
     from .api.live import follow_nutpie, run, watch
+    from .api.mending import moment_match, refit_loo
+    from .api.models import compare_models
     from .api.updater import Updater
     from .chains.settings import OnDemand
     from .errors import CorruptStoreError, InputError, SamplerError, StoreBusyError
     from .monitor.policy import Policy
+    from .report.check_plots import plot_loo_pit, plot_pairs
     from .report.export import export
     from .report.page import write_report
     from .report.plots import plot_density, plot_lpd, plot_pareto_k, plot_weights
@@ -45,6 +48,8 @@ _MODULES = {
     ".api.batch": ("compare", "stack"),
     ".api.future": ("leave_future_out",),
     ".api.live": ("follow_nutpie", "run", "watch"),
+    ".api.mending": ("moment_match", "refit_loo"),
+    ".api.models": ("compare_models",),
     ".monitor.policy": ("Policy",),
     ".result.decision": ("Decision",),
     ".result.result": ("Result",),
@@ -52,6 +57,7 @@ _MODULES = {
     ".api.updater": ("Updater",),
     ".errors": ("CorruptStoreError", "InputError", "SamplerError", "StoreBusyError"),
     ".report.export": ("export",),
+    ".report.check_plots": ("plot_loo_pit", "plot_pairs"),
     ".report.page": ("write_report",),
     ".report.plots": ("plot_density", "plot_lpd", "plot_pareto_k", "plot_weights"),
     ".samplers.emcee": ("emcee_sampler",),

@@ -29,13 +29,12 @@ def test_the_tutorial_runs_and_finds_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", TUTORIAL.read_text(), re.DOTALL)), found)
-    first, second, mu = found["first"].decision, found["result"].decision, found["result"].summary("mu")["mu"]
-    assert first.converged and first.parameters_trusted is False and "divergence" in first.reason
-    assert second.converged and second.parameters_trusted
-    # The reference posterior of posteriordb.
-    assert found["small_tau"] == pytest.approx(0.196, abs=0.06) and mu["mean"] == pytest.approx(4.41, abs=0.5)
-    assert found["predicted"].mean == pytest.approx(mu["mean"])
-    assert all((tmp_path / name).stat().st_size for name in ("funnel.png", "schools.html", "schools.csv"))
+    table, periods = found["result"].mode_table(), found["result"].summary("period", by="mode")
+    useful = sorted(row["mean"] for row in periods.values() if not table[str(row["mode"])]["idle"])
+    assert useful == pytest.approx([3.1, 7.3], abs=0.15) and "switched" in found["switched"].decision.reason
+    assert "switched" not in found["final"].decision.reason and next(iter(found["models"])) == "two stars"
+    assert [row["mean"] for row in found["estimates"].values()][:2] == pytest.approx([7.3, 3.1], abs=0.1)
+    assert all((tmp_path / name).stat().st_size for name in ("figure.png", "table.csv", "stars.html", "draws.csv"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

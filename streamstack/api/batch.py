@@ -42,6 +42,7 @@ def stack(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool = Settings.progress,
 ) -> Result:
@@ -92,6 +93,8 @@ def stack(
     subsample : int or "auto", optional
         Score only a random sample of this many observations, or groups. "auto" grows the sample until the weights
         are precise. `lpd_loo` is still for the whole data, and `Result.subsample` gives the errors.
+    relabel : list of str or dict, optional
+        The parameters whose components are to agree between draws, or a dict of the arguments of `Result.relabel`.
     memory : int or str
         Working memory, in bytes or as in "500MB".
     progress : bool
@@ -150,6 +153,7 @@ def compare(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool = Settings.progress,
 ) -> Table:

@@ -116,6 +116,7 @@ def watch(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:
@@ -188,6 +189,7 @@ def run(
     log_mass: Any = Settings.log_mass,
     correct: bool = Settings.correct,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:
@@ -265,6 +267,7 @@ def follow_nutpie(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..stats import checks
+from .relabelling import Relabelling
 
 METHODS = (
     "stacking",
@@ -90,6 +91,7 @@ class Settings:
     memory: Any = "1GiB"
     progress: bool = False
     subsample: int | str | None = None
+    relabel: Any = None
 
     def __post_init__(self) -> None:
         checks.choice(self.method, "method", METHODS)
@@ -110,6 +112,8 @@ class Settings:
             if callable(getattr(self, name)):
                 raise InputError(f"wrap the function with its size: {name}=ss.OnDemand(function, observations)")
         object.__setattr__(self, "memory", parse_memory(self.memory))
+        if self.relabel is not None:
+            object.__setattr__(self, "relabel", Relabelling.of(self.relabel))
         if self.subsample is not None:
             self._check_subsample()
 

@@ -72,6 +72,10 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
         help="take approximations' draws as posterior draws",
     )
     add("--seed", type=int, help="seed of everything random")
+    add = parser.add_argument_group("label switching").add_argument
+    add("--relabel", metavar="NAMES", action="append", help="match the components of these parameters, as mu,sigma,w")
+    add("--relabel-by", metavar="NAME", help="order the components by this parameter, in place of matching them")
+    add("--relabel-dim", metavar="DIM", help="the component axis, by name or number (default: the first)")
     add = parser.add_argument_group("resources").add_argument
     add(
         "--subsample",
@@ -83,9 +87,14 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="score on this dask.distributed scheduler's workers")
 
 
-def _add_batch(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _add_batch(commands: Any, name: str, summary: str, of_models: bool = False) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.add_argument("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
+    add = parser.add_argument
+    if of_models:
+        add("paths", metavar="NAME=PATH", nargs="+", help="a model's store, file or quoted pattern; NAME= is optional")
+    else:
+        add("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
+        add("--mode", metavar="K", type=int, help="take this mode alone, counting from 1 as printed")
     parser.add_argument("--axes", metavar="ORDER", help="the order of an array's axes, such as draw,chain,observation")
     parser.add_argument("--min-draws", metavar="N", type=int, help="shorter chains get weight 0 (default: 50)")
     _add_stacking_options(parser)
@@ -141,7 +150,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     stack = _add_batch(commands, "stack", "weight the chains of a store or of finished files")
     add_json(stack)
-    stack.add_argument("--summary", action="store_true", help="add the parameters' weighted summary")
+    stack.add_argument("--summary", action="store_true", help="add the parameters' summary, by mode and over all")
+    stack.add_argument("--modes", action="store_true", help="add the table of what each mode is worth")
     stack.add_argument(
         "--validate", action="store_true", help="add bootstrap intervals for the weights, and lpd_loo's optimism"
     )
@@ -190,6 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--param", metavar="NAME", action="append", help="plot this parameter's density")
 
     add_json(_add_batch(commands, "compare", "score every weighting method that applies"))
+    add_json(_add_batch(commands, "compare-models", "compare and stack models of the same observations", True))
     psis = commands.add_parser("psis", help="smooth any log importance ratios, and give their Pareto k and ESS")
     psis.add_argument("file", metavar="FILE", help="a text file with one log ratio a line")
     psis.add_argument("--r-eff", type=float, default=1.0, help="effective draws for each draw (default: 1)")

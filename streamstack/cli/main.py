@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             module = importlib.import_module(f".{_MODULES.get(arguments.name, 'batch')}", __package__)
-            status = getattr(module, arguments.name)(arguments) or 0
+            status = getattr(module, arguments.name.replace("-", "_"))(arguments) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:

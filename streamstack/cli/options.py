@@ -36,6 +36,12 @@ def options_from(arguments: Namespace) -> dict[str, Any]:
             options["r_eff"] = side_files.read_numbers(options["r_eff"])
     if "groups" in options:
         options["groups"] = side_files.read_labels(options["groups"])
+    names = [name.strip() for given in options.get("relabel", ()) for name in given.split(",")]
+    by, dim = arguments.relabel_by, arguments.relabel_dim
+    if names:
+        options["relabel"] = {"names": names, "by": by, "dim": int(dim) if dim and dim.isdecimal() else dim}
+    elif by or dim:
+        raise InputError("--relabel-by and --relabel-dim need --relabel")
     return options
 
 

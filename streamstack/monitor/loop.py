@@ -193,7 +193,8 @@ class MonitorLoop:
 
     def _result(self, stack: Stack, decision: Decision, remarks: tuple[str, ...] = ()) -> Result:
         history, min_ess = tuple(self._journal.history), self._state.policy.min_ess
-        return Result(stack, decision, history, remarks, min_ess, decision.status == "sampling")
+        judge = verdicts.Judge(self._state.policy, self._state.managed, decision.converged)
+        return Result(stack, decision, history, remarks, min_ess, decision.status == "sampling", _judge=judge)
 
     def _final_result(self, decision: Decision) -> Result:
         judged, cuts = self._state.verdict.figures, self._settings.cuts

@@ -11,6 +11,7 @@ from ..stats import checks
 from .adapter import simple_options
 from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
+from .jax_posteriors import blackjax_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 
 
@@ -64,6 +65,11 @@ class _BlackJax(SegmentedSampler):
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "algorithm": self._algorithm, **simple_options(self._warm_up_options)}
+
+    def posterior(self) -> Any:
+        log_density, log_lik, init, _ = self._functions
+        example = init(np.random.default_rng(0))
+        return blackjax_posterior(log_density, log_lik, example, list(dict(named_leaves(example))))
 
     def build(self) -> Kernel:
         import blackjax

@@ -9,6 +9,7 @@ from ..errors import InputError, require
 from ..stats import checks
 from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
+from .jax_posteriors import numpyro_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .sites import Site, imputed_entries, observations, split_log_lik, subsampling_error
 
@@ -139,6 +140,9 @@ class _NumPyro(SegmentedSampler):
         super().__init__(segment, checks.whole_number(warmup, "warmup", 0), "numpyro")
         self._kernel, self._log_lik, self._held_out = kernel, log_lik, held_out
         self.remarks = tuple(log_lik.remarks)
+
+    def posterior(self) -> Any:
+        return numpyro_posterior(self._kernel.model, self._log_lik.args, self._log_lik.kwargs, self._log_lik)
 
     def build(self) -> Kernel:
         from numpyro.infer.util import compute_log_probs

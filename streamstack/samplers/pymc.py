@@ -22,6 +22,7 @@ from ..runs.reruns import KnowsItsModel
 from ..stats import checks
 from .adapter import COMPILING, Adapter, StepCounter, simple_options, warned
 from .pymc_model import DrawFunction, Likelihood, model_labels, model_or_context, step_diagnostics
+from .pymc_posterior import PymcPosterior
 from .pymc_rerun import check_model
 from .pymc_steps import restore_step, step_state
 
@@ -198,6 +199,10 @@ class _Sampler(Adapter, KnowsItsModel):
             if state:
                 restore_step(step, state["step"])
             return _Chain(compiled, state["point"] if state else point, step, counter, turn.pop_all())
+
+    def posterior(self) -> PymcPosterior:
+        with _COMPILING, self._model:
+            return PymcPosterior(self._model, self._likelihood)
 
     def settings(self) -> dict[str, Any]:
         return {"tune": self._tune, **simple_options(self._options)}

@@ -103,7 +103,7 @@ def watched(store, policy=None, **params):
         ({}, None, "no parameters"),
         ({"x": np.random.default_rng(0).random((4, 300))}, True, "can be trusted"),
         ({"x": np.random.default_rng(0).random((4, 300)).cumsum(axis=1)}, False, "R-hat is above 1.05 for x"),
-        ({"x": np.random.default_rng(0).random((4, 300)) + np.arange(4)[:, None]}, False, "labels may have switched"),
+        ({"x": np.random.default_rng(0).random((4, 300)) + np.arange(4)[:, None]}, False, "predict alike but differ in x"),
         ({"x": np.random.default_rng(0).random((4, 300)), "divergent__": np.eye(4, 300)}, False, "4 of 1200 draws"),
     ],
 )
