@@ -121,6 +121,7 @@ def watch(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:
@@ -200,6 +201,7 @@ def run(
     log_mass: Any = Settings.log_mass,
     correct: bool = Settings.correct,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:
@@ -277,6 +279,7 @@ def follow_nutpie(
     correct: bool = Settings.correct,
     seed: int = Settings.seed,
     subsample: int | str | None = Settings.subsample,
+    relabel: Any = Settings.relabel,
     memory: int | str = Settings.memory,
     progress: bool | None = None,
 ) -> Result:

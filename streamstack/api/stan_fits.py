@@ -82,7 +82,7 @@ def stan_log_lik(
     list of str
         The copies, for `stack`.
     """
-    patterns = list(fits) if isinstance(fits, list | tuple) else [fits]
+    patterns: list[Any] = list(fits) if isinstance(fits, list | tuple) else [fits]
     if not patterns or not all(map(is_path, patterns)):
         raise InputError("fits must be the paths of Stan's CSV files; of a cmdstanpy fit, pass its runset.csv_files")
     paths = [path for one in map(os.path.expanduser, patterns) for path in expand(one) or [one]]

@@ -35,9 +35,12 @@ def _lengths(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
-def _add_sources(parser: argparse.ArgumentParser) -> None:
+def _add_sources(parser: argparse.ArgumentParser, of_models: bool = False) -> None:
     add = parser.add_argument
-    add("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
+    if of_models:
+        add("paths", metavar="NAME=PATH", nargs="+", help="a model's store, file or quoted pattern; NAME= is optional")
+    else:
+        add("paths", metavar="PATH", nargs="+", help="a store, or CSV, .npy, .npz, netCDF or Zarr files")
     add("--axes", metavar="ORDER", help="the order of an array's axes, such as draw,chain,observation")
     add(
         "--role",
@@ -109,6 +112,10 @@ def _add_stacking_options(parser: argparse.ArgumentParser) -> None:
         help="take approximations' draws as posterior draws",
     )
     add("--seed", type=int, help="seed of everything random")
+    add = parser.add_argument_group("label switching").add_argument
+    add("--relabel", metavar="NAMES", action="append", help="match the components of these parameters, as mu,sigma,w")
+    add("--relabel-by", metavar="NAME", help="order the components by this parameter, in place of matching them")
+    add("--relabel-dim", metavar="DIM", help="the component axis, by name or number (default: the first)")
     add = parser.add_argument_group("resources").add_argument
     add(
         "--subsample",
@@ -132,12 +139,14 @@ def _add_stan_options(parser: argparse.ArgumentParser, samples: bool) -> None:
     add("--log-lik-program", metavar="FILE.stan", help="a second Stan program that generates the log-likelihood")
 
 
-def _add_batch(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _add_batch(commands: Any, name: str, summary: str, of_models: bool = False) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    _add_sources(parser)
+    _add_sources(parser, of_models)
+    if not of_models:
+        parser.add_argument("--mode", metavar="K", type=int, help="take this mode alone, counting from 1 as printed")
+        _add_stan_options(parser, samples=False)
     parser.add_argument("--min-draws", metavar="N", type=int, help="shorter chains get weight 0 (default: 50)")
     _add_stacking_options(parser)
-    _add_stan_options(parser, samples=False)
     return parser
 
 
@@ -196,7 +205,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     stack = _add_batch(commands, "stack", "weight the chains of a store or of finished files")
     add_json(stack)
-    stack.add_argument("--summary", action="store_true", help="add the parameters' weighted summary")
+    stack.add_argument("--summary", action="store_true", help="add the parameters' summary, by mode and over all")
+    stack.add_argument("--modes", action="store_true", help="add the table of what each mode is worth")
     stack.add_argument(
         "--validate", action="store_true", help="add bootstrap intervals for the weights, and lpd_loo's optimism"
     )
@@ -257,6 +267,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--param", metavar="NAME", action="append", help="plot this parameter's density")
 
     add_json(_add_batch(commands, "compare", "score every weighting method that applies"))
+    add_json(_add_batch(commands, "compare-models", "compare and stack models of the same observations", True))
     psis = commands.add_parser("psis", help="smooth any log importance ratios, and give their Pareto k and ESS")
     psis.add_argument("file", metavar="FILE", help="a text file with one log ratio a line")
     psis.add_argument("--r-eff", type=float, default=1.0, help="effective draws for each draw (default: 1)")

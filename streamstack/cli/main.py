@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
             module = importlib.import_module(f".{_MODULES.get(arguments.name, 'batch')}", __package__)
             with with_generated_log_lik(arguments) as prepared:
-                status = getattr(module, arguments.name)(prepared) or 0
+                status = getattr(module, arguments.name.replace("-", "_"))(prepared) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:

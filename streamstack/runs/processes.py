@@ -118,7 +118,8 @@ class Child:
     def family(self) -> list[psutil.Process]:
         """It comes first, and then its descendants."""
         with contextlib.suppress(psutil.Error):
-            return [own := psutil.Process(self.process.pid), *own.children(recursive=True)]
+            own = psutil.Process(self.process.pid)
+            return [own, *own.children(recursive=True)]
         return []
 
     def pause(self) -> None:

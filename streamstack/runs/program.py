@@ -97,7 +97,7 @@ def _processor_seconds(programs: Collection[Program]) -> float:
 
 
 class Standstill:
-    """Tells when the programs whose turn it is are idle. A paused one may hold a lock, a licence or a GPU that they need."""
+    """Tells when the programs whose turn it is are idle. A paused one may hold a lock or a GPU that they need."""
 
     def __init__(self) -> None:
         self._draws: Mapping[Program, int] = {}

@@ -13,6 +13,7 @@ from ..stats import checks
 from .adapter import simple_options
 from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
+from .jax_posteriors import blackjax_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 
 
@@ -82,6 +83,11 @@ class _BlackJax(SegmentedSampler):
 
     def density_function(self) -> Callable[[Any], Densities]:
         return self.on_arrays(self._densities)
+
+    def posterior(self) -> Any:
+        log_density, log_lik, init, _ = self._functions
+        example = init(np.random.default_rng(0))
+        return blackjax_posterior(log_density, log_lik, example, list(dict(named_leaves(example))))
 
     def build(self) -> Kernel:
         import blackjax

@@ -11,6 +11,7 @@ from ..stats import checks
 from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
 from .held_out import ModelCall
+from .jax_posteriors import numpyro_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .private_names import mask_of, max_tree_depth
 from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
@@ -158,6 +159,9 @@ class _NumPyro(SegmentedSampler):
         super().refresh()
         with self.tracing():
             self._log_lik, self._held_out, self.remarks = self._call.scorers(Pointwise)
+
+    def posterior(self) -> Any:
+        return numpyro_posterior(self._call.model, self._call.args, self._call.kwargs, self._log_lik)
 
     def _densities(self, latents: dict[str, Any]) -> dict[str, Any]:
         from numpyro.infer.util import compute_log_probs

@@ -137,7 +137,8 @@ class Workspace:
                 streams = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": subprocess.STDOUT}
                 self._children.add(child := Child(command, False, cwd=self._folder, **streams))
         try:
-            return child.process.wait()
+            child.process.wait()
+            return child.exit_status() or 0
         finally:
             with self._mutex:
                 self._children.discard(child)
