@@ -82,6 +82,16 @@ def sampler_doubts(stack: Stack) -> Iterator[Doubt]:
             f"{clause}, in {listed([e.chain.name for e in diverged])}. The sampler may be missing part of the "
             "posterior, and stacking cannot supply it. " + DIVERGENCE_REMEDY,
         )
+    if retraced := [e for e in entries if e.is_markov and e.has_trace and e.main_trace.own_repeat]:
+        repeat = retraced[0].main_trace.own_repeat
+        assert repeat is not None
+        clause = f"{listed([entry.chain.name for entry in retraced])} stored the same draws more than once"
+        yield Doubt(
+            clause,
+            f"{clause}: {repeat.share:.0%} of the scored draws of {retraced[0].chain.name} repeat earlier ones. This "
+            "happens when a job is run again from its seed, and it makes the effective sample sizes too large. "
+            "Sample into a new store with ss.run_chain, which goes on where a chain was cut off.",
+        )
     early = [
         at
         for at in stack.scoring.scored

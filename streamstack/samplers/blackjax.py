@@ -87,7 +87,7 @@ class _BlackJax(SegmentedSampler):
     def posterior(self) -> Any:
         log_density, log_lik, init, _ = self._functions
         example = init(np.random.default_rng(0))
-        return blackjax_posterior(log_density, log_lik, example, list(dict(named_leaves(example))))
+        return blackjax_posterior(self, log_density, log_lik, example, list(dict(named_leaves(example))))
 
     def build(self) -> Kernel:
         import blackjax

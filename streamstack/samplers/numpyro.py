@@ -161,7 +161,7 @@ class _NumPyro(SegmentedSampler):
             self._log_lik, self._held_out, self.remarks = self._call.scorers(Pointwise)
 
     def posterior(self) -> Any:
-        return numpyro_posterior(self._call.model, self._call.args, self._call.kwargs, self._log_lik)
+        return numpyro_posterior(self, self._call, self._log_lik)
 
     def _densities(self, latents: dict[str, Any]) -> dict[str, Any]:
         from numpyro.infer.util import compute_log_probs

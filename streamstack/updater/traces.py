@@ -9,6 +9,7 @@ import numpy as np
 from ..stats import diagnostics
 from ..stats.absorb import ZERO_DENSITY
 from ..stats.burn_in import burn_in_length
+from ..stats.repeats import Repeat, own_repeat
 
 # A chain whose `roaming` is above this is no measure of the posterior's width.
 FAR_ROAMING = 4.0
@@ -106,6 +107,10 @@ class Trace:
     @cached_property
     def burn_in(self) -> int:
         return burn_in_length(self.sums)
+
+    @cached_property
+    def own_repeat(self) -> Repeat | None:
+        return own_repeat(self.total)
 
     @cached_property
     def stuck_since(self) -> int | None:

@@ -1,4 +1,4 @@
-"""Regenerate models.npz: three regressions' log-likelihoods, and how R's `loo` compares them. Needs Rscript with loo."""
+"""Regenerate models.npz: three regressions' log-likelihoods, and how R's `loo` compares them. Needs R and loo."""
 
 import subprocess
 import tempfile

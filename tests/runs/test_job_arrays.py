@@ -176,6 +176,17 @@ def test_a_chain_that_retraces_its_path_is_found_and_no_other(seed):
         assert own_repeat(honest.astype(float)) is None
 
 
+def test_a_job_that_appends_its_draws_again_is_named_and_not_trusted(store):
+    for index, attempts in enumerate([1, 3, 1, 1]):
+        for _ in range(attempts):
+            mu = np.random.default_rng(index).normal(10, 0.2, 400)
+            with store.writer(f"chain-{index}") as writer:
+                writer.extend(-0.5 * (mu[:, None] - np.linspace(8, 12, 25)) ** 2, {"mu": mu})
+    result = ss.stack(store)
+    assert any("chain-1 stored the same draws more than once: 67%" in warning for warning in result.warnings)
+    assert result.decision.parameters_trusted is False
+
+
 def test_a_job_that_will_not_come_can_be_given_up(store):
     submit = [sys.executable, "-S", "-c", "", "{index}"]
     for index in range(2):
