@@ -306,6 +306,11 @@ class ManagedWriter(ChainWriter):
         return self._record.notes
 
     @property
+    def target_draws(self) -> int | None:
+        """The length at which the monitor wants this chain to pause, as of the last `should_stop`."""
+        return self._orders.target_draws
+
+    @property
     def orders(self) -> Orders:
         """As of the last `should_stop`."""
         return self._orders

@@ -81,7 +81,7 @@ class _Paced(Limits):
         self.has_left = False
 
     def wanted(self, writer: ManagedWriter) -> int:
-        return (writer.orders.target_draws or 0) + self._discard - writer.draws
+        return (writer.target_draws or 0) + self._discard - writer.draws
 
     def must_end(self, writer: ManagedWriter) -> bool:
         writer.orders.outdated = None  # the run withdrew earlier decisions, so any stop is its own

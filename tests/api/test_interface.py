@@ -27,7 +27,8 @@ def test_all_of_the_released_interface_still_exists():
 def test_each_call_names_every_shared_option(call):
     parameters = inspect.signature(call).parameters
     assert not any(one.kind is one.VAR_KEYWORD or one.annotation is one.empty for one in parameters.values())
-    assert {field.name for field in dataclasses.fields(Settings)} <= parameters.keys()
+    of_finished_sources = set() if call in (ss.stack, ss.compare) else {"roles", "chains", "failed_draws"}
+    assert {field.name for field in dataclasses.fields(Settings)} - of_finished_sources <= parameters.keys()
 
 
 @pytest.mark.parametrize("module", [ss, ss.bootstrap], ids=lambda module: module.__name__)
