@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from streamstack_storage.store import Store
 
     from .api.batch import compare, stack
+    from .api.driven import Monitor
     from .api.future import leave_future_out
     from .api.jobs import run_chain
     from .api.live import follow_nutpie, run, watch
@@ -49,6 +50,7 @@ _MODULES = {
     "streamstack_storage.draws": ("Block",),
     "streamstack_storage.store": ("Store",),
     ".api.batch": ("compare", "stack"),
+    ".api.driven": ("Monitor",),
     ".api.future": ("leave_future_out",),
     ".api.jobs": ("run_chain",),
     ".api.live": ("follow_nutpie", "run", "watch"),

@@ -6,6 +6,7 @@ padding, and costs about a millisecond a chunk.
 
 import json
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,9 +30,25 @@ class Damage(NamedTuple):
     whole: int = 0
 
 
+class StoredValues(ABC):
+    """The committed draws of one variable. It holds no open file, so it can be sent to a worker."""
+
+    layout: Layout
+    draws: int
+
+    @abstractmethod
+    def read(self, draws: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
+        """A (draw, value) block, with each draw flattened."""
+
+    def values(self, draws: slice = slice(None)) -> np.ndarray:
+        """Whole draws, in their own shape."""
+        block = self.read(draws)
+        return block.reshape(len(block), *self.layout.shape)
+
+
 @dataclass(frozen=True)
-class StoredArray:
-    """The committed draws of one array. It holds no open file, so it can be sent to a worker."""
+class StoredArray(StoredValues):
+    """An array's files."""
 
     backend: Backend
     folder: str
@@ -43,32 +60,27 @@ class StoredArray:
     tails: Sequence[int] = ()
 
     def read(self, draws: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
-        """A (draw, value) block, with each draw flattened."""
         first, last, _ = draws.indices(self.draws)
         left, right, _ = columns.indices(self.layout.size)
-        depth, width = self.layout.depth, self.layout.width
+        depth = self.layout.depth
         block = np.empty((max(0, last - first), max(0, right - left)), self.layout.stored_dtype)
         if not block.size:
             return block
-        spare = self.empty_chunk()
+        spare, wanted = self.empty_chunk(), range(self.layout.column_of(left), self.layout.column_of(right - 1) + 1)
         for top in range(first - first % depth, last, depth):
-            for edge in range(left - left % width, right, width):
-                low, high = max(first, top), min(last, top + depth)
-                start, stop = max(left, edge), min(right, edge + width)
+            low, high = max(first, top), min(last, top + depth)
+            for column in wanted:
+                edge, end = self.layout.span(column)
+                start, stop = max(left, edge), min(right, end)
                 target = block[low - first : high - first, start - left : stop - left]
                 if target.shape == spare.shape and target.flags.c_contiguous:
-                    self.read_chunk(top // depth, edge // width, target)
+                    self.read_chunk(top // depth, column, target)
                 else:
-                    self.read_chunk(top // depth, edge // width, spare)
+                    self.read_chunk(top // depth, column, spare)
                     target[:] = spare[low - top : high - top, start - edge : stop - edge]
         if not self.layout.rows:  # these chunks do not say whose they are
             self._require_same_chain()
         return block
-
-    def values(self, draws: slice = slice(None)) -> np.ndarray:
-        """Whole draws, in their own shape."""
-        block = self.read(draws)
-        return block.reshape(len(block), *self.layout.shape)
 
     def empty_chunk(self) -> np.ndarray:
         return np.empty((self.layout.depth, self.layout.width), self.layout.stored_dtype)

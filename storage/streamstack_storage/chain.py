@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from . import documents
-from .arrays import StoredArray
+from .arrays import StoredArray, StoredValues
 from .backend import Backend, LocalBackend
 from .checkpoints import Checkpoints
 from .checksums import Origin
@@ -37,6 +37,8 @@ class Record:
     openings: list[list[float]] = field(default_factory=list)
     # For each sharded array, the checksums of the draws in its last row of chunks.
     tails: dict[str, list[int]] = field(default_factory=dict)
+    # The names of a bundle's chains. A single chain has none.
+    members: list[str] = field(default_factory=list)
 
     def reopened(self, now: float) -> "Record":
         openings = [*(opening for opening in self.openings if opening[0] < self.draws), [self.draws, now]]
@@ -52,7 +54,8 @@ class Record:
         )
 
     def content(self) -> dict[str, Any]:
-        return {**vars(self), "arrays": [{"name": k, **vars(v)} for k, v in self.arrays.items()]}
+        arrays = [{"name": name, **dataclasses.asdict(layout)} for name, layout in self.arrays.items()]
+        return {**vars(self), "arrays": arrays}
 
     def encode(self) -> bytes:
         return documents.group(self.content())
@@ -62,7 +65,9 @@ class Record:
         known = {name: content[name] for name in _FIELDS if name in content}
         known["arrays"] = {
             entry["name"]: Layout(
-                tuple(entry["shape"]), entry["dtype"], entry["depth"], entry["width"], entry.get("rows", 0)
+                tuple(entry["shape"]),
+                *(entry[key] for key in ("dtype", "depth", "width")),
+                *(entry.get(key, 0) for key in ("rows", "members")),
             )
             for entry in content["arrays"]
         }
@@ -95,7 +100,7 @@ def read_record(backend: Backend, folder: str) -> Record | None:
 
 @dataclass(frozen=True)
 class StoredChain:
-    """A chain as it stood when its record was read."""
+    """A chain, or a bundle of them, as it stood when its record was read."""
 
     backend: Backend
     folder: str
@@ -114,7 +119,7 @@ class StoredChain:
             folders[name] = f"{self.folder}/{PARAMETER * (own != name)}{folder}"
         return folders
 
-    def array(self, name: str) -> StoredArray | None:
+    def array(self, name: str) -> StoredValues | None:
         return self._array(name) if name in self.record.arrays else None
 
     def _array(self, name: str) -> StoredArray:
@@ -142,9 +147,9 @@ class StoredChain:
             keys |= {array.key(row) for row in range(0, rows - step + 1, step)} if step else set()
         return keys
 
-    def parameters(self) -> dict[str, StoredArray]:
+    def parameters(self) -> dict[str, StoredValues]:
         names = [name for name in self.record.arrays if name.startswith(PARAMETER)]
-        return {name.removeprefix(PARAMETER): self._array(name) for name in names}
+        return {name.removeprefix(PARAMETER): values for name in names if (values := self.array(name))}
 
     @property
     def checkpoints(self) -> Checkpoints:

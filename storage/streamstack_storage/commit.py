@@ -33,10 +33,10 @@ def _runs(blocks: list[np.ndarray], start: int, depth: int) -> Iterator[_Run]:
         yield start, parts
 
 
-def _fill(target: np.ndarray, parts: list[np.ndarray], column: int) -> None:
-    width = target.shape[1]
-    values = [part[:, column * width : (column + 1) * width] for part in parts]
-    np.concatenate(values, out=target[:, : values[0].shape[1]])
+def _fill(target: np.ndarray, parts: list[np.ndarray], span: tuple[int, int]) -> None:
+    start, stop = span
+    np.concatenate([part[:, start:stop] for part in parts], out=target[:, : stop - start])
+    target[:, stop - start :] = 0
 
 
 class _ShardWriter:
@@ -65,9 +65,8 @@ class _ShardWriter:
         for start, parts in runs:
             (row, above), count = divmod(start, layout.depth), sum(map(len, parts))
             for column in range(layout.columns):
-                make = np.empty if (column + 1) * layout.width <= layout.size else np.zeros
-                values = make((count, layout.width), layout.stored_dtype)
-                _fill(values, parts, column)
+                values = np.empty((count, layout.width), layout.stored_dtype)
+                _fill(values, parts, layout.span(column))
                 self.tails[column] = checksum(values, self.tails[column] if above else 0)
                 offset = layout.offset(row, column)
                 yield offset + SEAL_BYTES + above * values[0].nbytes, as_bytes(values).data
@@ -93,7 +92,7 @@ class _Format1Writer:
         for start, parts in _runs(blocks, self.draws, self.array.layout.depth):
             (row, above), count = divmod(start, self.array.layout.depth), sum(map(len, parts))
             for column, chunk in enumerate(self._chunks):
-                _fill(chunk[above : above + count], parts, column)
+                _fill(chunk[above : above + count], parts, self.array.layout.span(column))
                 trailer = checksum(chunk).to_bytes(4, "little")
                 self.array.backend.write(self.array.key(row, column), as_bytes(chunk).data, trailer)
             self.draws += count
@@ -102,7 +101,7 @@ class _Format1Writer:
 def write_zarr_metadata(chain: StoredChain, dims: Mapping[str, Sequence[str]]) -> None:
     """Show the chain's arrays to other Zarr tools. The first also keeps a spare copy of the record, for repairs."""
     record = chain.record
-    dimensions = dimension_names({name: layout.shape for name, layout in record.arrays.items()}, dims)
+    dimensions = dimension_names({name: layout.own_shape for name, layout in record.arrays.items()}, dims)
     for number, (name, layout) in enumerate(record.arrays.items()):
         metadata = layout.zarr_metadata(record.draws, dimensions[name])
         if number == 0 and layout.rows:

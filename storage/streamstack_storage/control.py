@@ -93,14 +93,17 @@ class Control:
 
 
 class Orders:
-    """What one chain has been told. It looks at the store at most ten times a second."""
+    """What one chain has been told. Chains that advance together stop once all of them are told to.
 
-    def __init__(self, backend: Backend, chain: str) -> None:
+    It looks at the store at most ten times a second.
+    """
+
+    def __init__(self, backend: Backend, *chains: str) -> None:
         self._control = Control(backend)
         standing = self._control.latest_decision() or {}
         # Such a stop was meant for the chains that ran at the time.
         self.outdated = standing.get("time") if standing.get("status") in WANTS_DRAWS else None
-        self._chain = chain
+        self._chains = set(chains)
         self._pace = Pace(backend, 0.1)
         self._next_look = 0.0
         self.stop = False
@@ -130,7 +133,7 @@ class Orders:
         if decision.get("withdrawn"):
             decision = {}
         self.target_draws = decision.get("target_draws")
-        is_named = request["all"] or self._chain in (*request["chains"], *decision.get("stop_chains", ()))
+        is_named = request["all"] or self._chains <= {*request["chains"], *decision.get("stop_chains", ())}
         stops_all = decision.get("action") == "stop" and (
             self.outdated is None or decision.get("time") != self.outdated
         )

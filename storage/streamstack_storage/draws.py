@@ -42,7 +42,11 @@ def unpack(chain: str, item: Any) -> tuple[Any, Any, Any, bool]:
 
 def _numbers(chain: str, name: str, value: Any) -> np.ndarray:
     try:
+        if hasattr(value, "detach"):  # a torch tensor, on any device
+            value = value.detach().cpu()
+            value = value.float() if "bfloat16" in str(value.dtype) else value
         array = np.asarray(value)
+        array = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
     except (ValueError, TypeError) as error:
         raise InputError(f"{chain}: {name} is not an array of numbers ({error})") from error
     if array.dtype.kind not in ("fiu" if name in POINTWISE else "fiubc") or np.ma.is_masked(value):
@@ -58,26 +62,32 @@ def _numbers(chain: str, name: str, value: Any) -> np.ndarray:
     return array.astype(np.float64) if plain or array.dtype == np.longdouble else array
 
 
-def as_arrays(chain: str, log_lik: Any, params: Any, held_out: Any, one_draw: bool) -> Arrays:
-    """Named arrays whose first axis is the draw. They may share memory with the caller's."""
+def named_arrays(chain: str, log_lik: Any, params: Any, held_out: Any) -> Arrays:
+    """NumPy arrays under the names that a record gives them. They may share memory with the caller's."""
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"{chain}: parameters must be a dict such as {{'mu': mu}}, not {type(params).__name__}")
     given = {"log_lik": log_lik, "held_out": held_out}
     arrays = {name: _numbers(chain, name, value) for name, value in given.items() if value is not None}
-    for name, array in arrays.items():
-        if array.ndim != (1 if one_draw else 2) or not array.shape[-1]:
-            wanted = (
-                "append takes one value an observation (flatten it, or use extend for several draws)"
-                if one_draw
-                else "extend takes a (draw, observation) array (use append for one draw)"
-            )
-            raise InputError(f"{chain}: {name} has shape {array.shape}, but {wanted}")
     for name, value in (params or {}).items():
         if not isinstance(name, str) or not name:
             raise InputError(f"{chain}: a parameter's name must be non-empty text, not {name!r}")
         arrays[PARAMETER + name] = _numbers(chain, PARAMETER + name, value)
     if not arrays:
         raise InputError(f"{chain}: a draw needs a log-likelihood or parameters")
+    return arrays
+
+
+def as_arrays(chain: str, log_lik: Any, params: Any, held_out: Any, one_draw: bool, bundled: bool = False) -> Arrays:
+    """Named arrays whose first axis is the draw. In a bundle, the second is the chain."""
+    arrays = named_arrays(chain, log_lik, params, held_out)
+    for name, array in arrays.items():
+        if name in POINTWISE and (array.ndim != (1 if one_draw else 2) + bundled or not array.shape[-1]):
+            wanted = (
+                "append takes one value an observation (flatten it, or use extend for several draws)"
+                if one_draw
+                else "extend takes a (draw, observation) array (use append for one draw)"
+            )
+            raise InputError(f"{chain}: {name} has shape {array.shape}, but {wanted}")
     if one_draw:
         return {name: array[np.newaxis] for name, array in arrays.items()}
     lengths = {name.removeprefix(PARAMETER): array.shape[:1] for name, array in arrays.items()}
@@ -87,14 +97,15 @@ def as_arrays(chain: str, log_lik: Any, params: Any, held_out: Any, one_draw: bo
     return arrays
 
 
-def layouts_for(arrays: Arrays, shard_bytes: int | None) -> dict[str, Layout]:
+def layouts_for(arrays: Arrays, shard_bytes: int | None, members: int = 0) -> dict[str, Layout]:
     """Without `shard_bytes`, the layouts are those of format 1."""
     layouts = {
-        name: Layout.for_observations(array.shape[1], array.dtype)
+        name: Layout.for_observations(array.shape[-1], array.dtype)
         if name in POINTWISE
-        else Layout.for_parameter(array.shape[1:], array.dtype)
+        else Layout.for_parameter(array.shape[2 if members else 1 :], array.dtype)
         for name, array in arrays.items()
     }
+    layouts = {name: layout.of_bundle(members) if members else layout for name, layout in layouts.items()}
     return {name: layout.in_shards_of(shard_bytes) if shard_bytes else layout for name, layout in layouts.items()}
 
 
@@ -110,12 +121,12 @@ def conformed_copy(chain: str, arrays: Arrays, layouts: dict[str, Layout]) -> Ar
         if array.shape[1:] != layout.shape:
             if name in POINTWISE:
                 raise InputError(
-                    f"{chain}: this draw's {name} has {array.shape[1]} observations, "
-                    f"but the chain has {layout.size}; is it the same data?"
+                    f"{chain}: this draw's {name} has {array.shape[-1]} observations, "
+                    f"but the chain has {layout.shape[-1]}; is it the same data?"
                 )
             raise InputError(
-                f"{chain}: {name.removeprefix(PARAMETER)} has shape {array.shape[1:]}, "
-                f"but earlier draws have {layout.shape}"
+                f"{chain}: {name.removeprefix(PARAMETER)} has shape {array.shape[2 if layout.members else 1 :]}, "
+                f"but earlier draws have {layout.own_shape}"
             )
         if array.dtype == layout.dtype:
             copy = array.copy()

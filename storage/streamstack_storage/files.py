@@ -3,11 +3,13 @@
 import itertools
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from . import documents, locks
 from .backend import Backend, LocalBackend
+from .bundles import chains_in
 from .chain import StoredChain, read_record
 from .control import Control
 from .errors import REPAIR, CorruptStoreError, InputError
@@ -17,7 +19,8 @@ from .outages import retry_seconds
 if TYPE_CHECKING:
     from .writer import ManagedWriter
 
-FORMAT_VERSION = 2
+# A store gets the later format only with its first bundle, which earlier releases would take for one chain.
+USUAL_FORMAT, BUNDLED_FORMAT = 2, 3
 
 
 def lock_name(chain_folder: str) -> str:
@@ -82,10 +85,10 @@ class StoreFiles:
             raise InputError(
                 f"{self.path} is not a streamstack store, and is left untouched; name a new or empty folder"
             ) from None
-        if version > FORMAT_VERSION:
+        if version > BUNDLED_FORMAT:
             raise InputError(
                 f"{self.path} has store format version {version}, but this streamstack reads up to version "
-                f"{FORMAT_VERSION}; upgrade streamstack"
+                f"{BUNDLED_FORMAT}; upgrade streamstack"
             )
         return version
 
@@ -98,11 +101,11 @@ class StoreFiles:
         retry_seconds()  # a mistaken setting is refused now, and not in the middle of an outage
         version = self.version()
         if not version:
-            self.backend.write("zarr.json", documents.group({"format": FORMAT_VERSION}))
+            self.backend.write("zarr.json", documents.group({"format": USUAL_FORMAT}))
         if self.backend.read("chains/zarr.json") is None:
             self.backend.write("chains/zarr.json", documents.group())
             self.backend.sync_folders(["", ".."])
-        return version or FORMAT_VERSION
+        return version or USUAL_FORMAT
 
     def chain_folders(self) -> list[str]:
         skipped = ("zarr.json", *DESKTOP_LITTER)
@@ -116,6 +119,7 @@ class StoreFiles:
         return other if moved and moved.name == name else usual
 
     def chain(self, name: str) -> StoredChain | None:
+        """The chain or the bundle that a writer of this name has."""
         found = self._load(self._folder_of(name, version)) if (version := self.version()) else None
         return found if found and found.record.name == name else None
 
@@ -126,10 +130,15 @@ class StoreFiles:
             record = replace(record, state="dead") if again == record else again
         return StoredChain(self.backend, folder, record) if record else None
 
-    def snapshot(self) -> list[StoredChain]:
-        """Every chain as it now stands."""
+    def written(self) -> list[StoredChain]:
+        """What each writer has written: single chains, and bundles."""
         chains = [self._load(folder) for folder in self.chain_folders()] if self.version() else []
-        found = sorted(filter(None, chains), key=lambda chain: natural_order(chain.record.name))
+        return sorted(filter(None, chains), key=lambda chain: natural_order(chain.record.name))
+
+    def snapshot(self) -> list[StoredChain]:
+        """Every chain as it now stands, the members of bundles too."""
+        chains = (chain for stored in self.written() for chain in chains_in(stored))
+        found = sorted(chains, key=lambda chain: natural_order(chain.record.name))
         for one, other in itertools.pairwise(found):
             if one.record.name == other.record.name:
                 raise CorruptStoreError(
@@ -141,17 +150,41 @@ class StoreFiles:
         self.create()
         return locks.acquire(self.backend, "monitor", f"the monitor's lock at {self.path}")
 
+    def _make_room(self, name: str, members: Sequence[str], version: int) -> None:
+        """No chain may be stored twice, as a member and on its own, or in two bundles."""
+        if members and version == 1:
+            raise InputError(f"{self.path} has format 1, which cannot hold vectorized chains; name a new store")
+        others = [one.record for one in self.written() if one.record.name != name]
+        taken = {chain for record in others for chain in record.members or [record.name]}
+        if clash := next((chain for chain in members or [name] if chain in taken), None):
+            raise InputError(
+                f"{self.path} already has a chain {clash}, and vectorized chains can be continued only together, by "
+                "ss.Monitor or ss.run; give the new chain another name"
+            )
+        if version < BUNDLED_FORMAT:
+            self.backend.write("zarr.json", documents.group({"format": BUNDLED_FORMAT}))
+            self.backend.sync_folders([""])
+
     def open_writer(
-        self, name: str, kind: str | None = None, commit_seconds: float | None = None, buffer_bytes: int = 64 << 20
+        self,
+        name: str,
+        kind: str | None = None,
+        commit_seconds: float | None = None,
+        buffer_bytes: int = 64 << 20,
+        members: Sequence[str] = (),
     ) -> "ManagedWriter":
+        """With `members`, it writes a bundle of these chains, and takes arrays of shape (draw, chain, ...)."""
         from .writer import ManagedWriter
 
-        check_chain_name(name)
+        for one in (*members, name):
+            check_chain_name(one)
         version = self.create()
-        folder = self._folder_of(name, version)
+        if members or version == BUNDLED_FORMAT:
+            self._make_room(name, members, version)
+        folder, sharded = self._folder_of(name, version), version > 1
         lock = locks.acquire(self.backend, lock_name(folder), f"the chain {name}")
         try:
-            return ManagedWriter(self.backend, folder, lock, name, kind, commit_seconds, buffer_bytes, version > 1)
+            return ManagedWriter(self.backend, folder, lock, name, kind, commit_seconds, buffer_bytes, sharded, members)
         except BaseException:
             lock.release()
             raise

@@ -35,7 +35,7 @@ def encode_labels(dims: Mapping[str, Any], coords: Mapping[str, Any]) -> bytes:
 def dimension_names(shapes: Mapping[str, tuple[int, ...]], dims: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
     """Names for the axes of each array's draws. xarray needs one size for each name, so a user's may be passed over."""
     names = {"log_lik": ["observation"], "held_out": ["held_out_observation"]}
-    sizes = {"draw": -1, **{names[array][0]: shapes[array][0] for array in names if array in shapes}}
+    sizes = {"draw": -1, "chain": -1, **{names[array][0]: shapes[array][0] for array in names if array in shapes}}
     for array, shape in shapes.items():
         if array.startswith(PARAMETER):
             parameter = array.removeprefix(PARAMETER)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class Layout:
     """One draw's shape and type, and the chunk size. A chunk holds `depth` draws of `width` values.
 
     A file is a Zarr shard of `rows` whole rows of chunks. In format 1, `rows` is 0 and each chunk is a file.
+    In a bundle, the shape starts with the number of `members`, and each member's values have chunks of their own.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +33,7 @@ class Layout:
     depth: int
     width: int
     rows: int = 0
+    members: int = 0
 
     @classmethod
     def for_observations(cls, count: int, dtype: np.dtype) -> "Layout":
@@ -46,23 +49,52 @@ class Layout:
         depth = _power_of_two_below(min(1024, _CHUNK_BYTES / 4 / (size * dtype.itemsize)))
         return cls(shape, dtype.name, depth, size)
 
+    def of_bundle(self, members: int) -> "Layout":
+        row = members * max(1, self.size) * self.stored_dtype.itemsize
+        depth = min(self.depth, _power_of_two_below(2 * _ROW_OF_CHUNKS_BYTES / row))
+        return replace(self, shape=(members, *self.shape), depth=depth, members=members)
+
+    def of_member(self) -> "Layout":
+        return replace(self, shape=self.shape[1:], members=0)
+
     def in_shards_of(self, size: int) -> "Layout":
         fitting = size // (max(1, self.columns) * self.chunk_bytes)
         return replace(self, rows=max(1, min(_MOST_ROWS, fitting)))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def columns(self) -> int:
-        return -(-self.size // self.width)
+    def own_shape(self) -> tuple[int, ...]:
+        """Of one chain's draw."""
+        return self.shape[1:] if self.members else self.shape
 
-    @property
+    @cached_property
+    def _own(self) -> tuple[int, int]:
+        """One chain's values, and its columns of chunks."""
+        size = math.prod(self.own_shape)
+        return size, -(-size // self.width)
+
+    @cached_property
+    def columns(self) -> int:
+        return self._own[1] * (self.members or 1)
+
+    def span(self, column: int) -> tuple[int, int]:
+        """Where the values of a column of chunks start and stop, in a flattened draw."""
+        size, columns = self._own
+        member, own = divmod(column, columns)
+        return member * size + own * self.width, member * size + min(size, (own + 1) * self.width)
+
+    def column_of(self, position: int) -> int:
+        member, own = divmod(position, self._own[0])
+        return member * self._own[1] + own // self.width
+
+    @cached_property
     def stored_dtype(self) -> np.dtype:
         return np.dtype(self.dtype).newbyteorder("<")
 
-    @property
+    @cached_property
     def chunk_bytes(self) -> int:
         return self.depth * self.width * np.dtype(self.dtype).itemsize
 
@@ -92,11 +124,13 @@ class Layout:
     def zarr_metadata(self, draws: int, dimensions: Sequence[str]) -> dict[str, Any]:
         """The array's zarr.json. Zarr itself is not asked: its import would double a writer's start-up."""
         little_endian = {"name": "bytes", "configuration": {"endian": "little"}}
-        across = [self.width] if len(self.shape) == 1 else [max(1, side) for side in self.shape]
-        chunk = file = [self.depth, *across]
+        own = self.own_shape
+        across = [self.width] if len(own) == 1 else [max(1, side) for side in own]
+        chunk = file = [self.depth, *[1] * bool(self.members), *across]
         codecs = [little_endian, {"name": "crc32c"}]
         if self.rows:
-            file = [self.depth * self.rows, *([self.width * max(1, self.columns)] if len(across) == 1 else across)]
+            across = [self.width * max(1, self._own[1])] if len(own) == 1 else across
+            file = [self.depth * self.rows, *[self.members] * bool(self.members), *across]
             sharding = {"chunk_shape": chunk, "codecs": [little_endian], "index_codecs": [little_endian]}
             codecs = [{"name": "sharding_indexed", "configuration": {**sharding, "index_location": "start"}}]
         return {
@@ -108,6 +142,6 @@ class Layout:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": {"f": "NaN", "c": [0.0, 0.0], "b": False}.get(np.dtype(self.dtype).kind, 0),
             "codecs": codecs,
-            "dimension_names": ["draw", *dimensions],
+            "dimension_names": ["draw", *["chain"] * bool(self.members), *dimensions],
             "attributes": {},
         }

@@ -2,7 +2,8 @@
 
 import time
 
-from .backend import Backend, LocalBackend
+from .backend import Backend
+from .bucket import BucketBackend
 
 _SHORTEST, _LONGEST = 1.0, 30.0
 _SHARE_OF_AGE = 1 / 20
@@ -12,7 +13,7 @@ class Pace:
     """In a bucket, the period grows with the time since this was made: short runs stay quick, and long ones cheap."""
 
     def __init__(self, backend: Backend, seconds_in_folder: float = 0.0) -> None:
-        self._fixed = seconds_in_folder if isinstance(backend, LocalBackend) else None
+        self._fixed = None if isinstance(backend, BucketBackend) else seconds_in_folder
         self._began = self._next = time.monotonic()
 
     def seconds(self) -> float:

@@ -15,7 +15,7 @@ from .checksums import checksum
 from .commit import write_zarr_metadata
 from .control import LATEST_DECISION
 from .errors import CorruptStoreError, InputError
-from .files import FORMAT_VERSION, StoreFiles, lock_name
+from .files import BUNDLED_FORMAT, USUAL_FORMAT, StoreFiles, lock_name
 from .names import format_1_folder, portable_folder
 
 
@@ -71,7 +71,8 @@ class Repair:
                     yield self._drop(folder, f"Move {name} aside: its record is damaged, and it has no spare one.")
         if not root_is_whole:
             layouts = [layout for chain, _ in chains for layout in chain.record.arrays.values()]
-            version = 1 if layouts and not any(layout.rows for layout in layouts) else FORMAT_VERSION
+            version = 1 if layouts and not any(layout.rows for layout in layouts) else USUAL_FORMAT
+            version = BUNDLED_FORMAT if any(chain.record.members for chain, _ in chains) else version
             yield Step("Write the store's zarr.json again.", partial(self._write_root, version))
         if self._files.control.faults():
             yield Step("Move the damaged last decision aside.", partial(self._move_aside, LATEST_DECISION))

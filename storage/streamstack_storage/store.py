@@ -16,6 +16,7 @@ from .control import Orders
 from .errors import InputError
 from .files import StoreFiles
 from .labels import plain_labels
+from .memory import MemoryBackend
 
 if TYPE_CHECKING:
     from .writer import ChainWriter
@@ -129,6 +130,7 @@ class Store:
         if not isinstance(draws, slice):
             raise InputError(f"draws must be a slice, such as slice(0, 100), not {draws!r}")
         stored = self._files.chain(chain) if isinstance(chain, str) else None
+        stored = stored or next((one for one in self._files.snapshot() if one.record.name == chain), None)
         if stored is None:
             raise InputError(f"{self.path} has no chain {chain!r}; it has {self.chains()}")
         array = stored.array(name) or stored.array(PARAMETER + name)
@@ -166,6 +168,12 @@ class Store:
 
 def as_store(store: "Store | str | os.PathLike[str]") -> Store:
     return store if isinstance(store, Store) else Store(store)
+
+
+def store_in_memory() -> Store:
+    store = Store.__new__(Store)
+    store._files = StoreFiles(MemoryBackend())  # noqa: SLF001
+    return store
 
 
 def files_of(store: Store) -> StoreFiles:

@@ -7,7 +7,7 @@ import threading
 import time
 import traceback
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import TracebackType
@@ -22,6 +22,7 @@ from .control import Orders
 from .draws import Arrays, as_arrays, conformed_copy, layouts_for, unpack
 from .errors import CorruptStoreError, InputError
 from .labels import encode_labels, plain_labels
+from .layout import Layout
 from .locks import Lock
 from .outages import single_attempt
 from .pace import Pace
@@ -40,14 +41,15 @@ class ChainWriter:
         commit_seconds: float | None,
         buffer_bytes: int,
         sharded: bool,
+        members: Sequence[str] = (),
     ) -> None:
         self.name = name
         self._backend, self._lock = backend.fenced(partial(lock.confirm, f"the chain {name}")), lock
         self._commit_seconds = Pace(backend, 1.0).seconds if commit_seconds is None else lambda: commit_seconds
         self._buffer_bytes = buffer_bytes
         self._shard_bytes = backend.shard_bytes if sharded else None
-        self._orders = Orders(backend, name)
-        self._committer = self._open(folder, kind)
+        self._orders = Orders(backend, *members or [name])
+        self._committer = self._open(folder, kind, list(members))
         self._record = self._committer.chain.record  # as it will stand once the buffer is committed
         self._layouts = self._record.arrays
         self._draw_times: tuple[float | None, float | None] = (None, None)
@@ -66,11 +68,11 @@ class ChainWriter:
         self._thread.start()
         atexit.register(self.close)
 
-    def _open(self, folder: str, kind: str | None) -> Committer:
+    def _open(self, folder: str, kind: str | None, members: list[str]) -> Committer:
         self._backend.take_over(folder)
         found = read_record(self._backend, folder)
-        record = found or Record(self.name, uuid.uuid4().hex)
-        if record.name != self.name:
+        record = found or Record(self.name, uuid.uuid4().hex, members=members)
+        if (record.name, record.members) != (self.name, members):
             raise InputError(f"{self.name} and {record.name} share a folder here; give the chain another name")
         if kind and record.draws and kind != record.kind:
             raise InputError(f"{self.name} holds draws of kind {record.kind!r}, not {kind!r}")
@@ -158,7 +160,7 @@ class ChainWriter:
             self._wait_for_room()
             record = replace(self._record, notes={**self._record.notes, **notes}) if notes else self._record
             if arrays:
-                layouts = self._layouts or layouts_for(arrays, self._shard_bytes)
+                layouts = self._layouts or layouts_for(arrays, self._shard_bytes, len(record.members))
                 block = conformed_copy(self.name, arrays, layouts)
                 if not self._layouts:
                     check_case(self._backend, self.name, layouts)
@@ -309,6 +311,11 @@ class ManagedWriter(ChainWriter):
     def target_draws(self) -> int | None:
         """The length at which the monitor wants this chain to pause, as of the last `should_stop`."""
         return self._orders.target_draws
+
+    @property
+    def layouts(self) -> dict[str, Layout]:
+        """Empty until the first draw is added."""
+        return self._layouts
 
     @property
     def orders(self) -> Orders:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamstack_storage.arrays import StoredArray
+from streamstack_storage.arrays import StoredValues
 from streamstack_storage.chain import Record
 
 from ..errors import InputError
@@ -118,7 +118,7 @@ class ArrayMatrix(Matrix):
 
 
 class StoredMatrix(Matrix):
-    def __init__(self, array: StoredArray, record: Record, name: str) -> None:
+    def __init__(self, array: StoredValues, record: Record, name: str) -> None:
         self._array, self._record, self.key = array, record, f"{record.id}/{name}"
         self.draws, self.observations, self.width = array.draws, array.layout.size, array.layout.width
         self.value_bytes = 4 if array.layout.dtype == "float32" else 8

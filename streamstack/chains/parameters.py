@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamstack_storage.arrays import StoredArray
+from streamstack_storage.arrays import StoredValues
 from streamstack_storage.chain import Record
 
 from ..errors import InputError
@@ -25,12 +25,12 @@ class Values:
 
     @classmethod
     def of(cls, source: Any) -> "Values":
-        return cls(source, 0, source.draws if isinstance(source, StoredArray) else source.shape[0])
+        return cls(source, 0, source.draws if isinstance(source, StoredValues) else source.shape[0])
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Of one draw."""
-        return self.source.layout.shape if isinstance(self.source, StoredArray) else tuple(self.source.shape[1:])
+        return self.source.layout.shape if isinstance(self.source, StoredValues) else tuple(self.source.shape[1:])
 
     @property
     def size(self) -> int:
@@ -38,14 +38,14 @@ class Values:
 
     @property
     def dtype(self) -> np.dtype:
-        if isinstance(self.source, StoredArray):
+        if isinstance(self.source, StoredValues):
             return self.source.layout.stored_dtype
         return self.source.dtype if isinstance(self.source, np.ndarray) else self.read(slice(0, 1)).dtype
 
     def read(self, draws: slice = slice(None)) -> np.ndarray:
         first, last, _ = draws.indices(max(0, self.stop - self.start))
         rows = slice(self.start + first, self.start + last)
-        return self.source.values(rows) if isinstance(self.source, StoredArray) else materialize(self.source[rows])
+        return self.source.values(rows) if isinstance(self.source, StoredValues) else materialize(self.source[rows])
 
 
 class Params(Mapping[str, np.ndarray]):

@@ -74,8 +74,8 @@ def verify(arguments: Namespace) -> None:
     elif faults:
         print(printable("\n".join(faults)))
     else:
-        chains = files_of(store).snapshot()
-        draws, saved = sum(c.record.draws for c in chains), sum(len(c.checkpoints.numbers()) for c in chains)
+        chains, written = files_of(store).snapshot(), files_of(store).written()
+        draws, saved = sum(c.record.draws for c in chains), sum(len(c.checkpoints.numbers()) for c in written)
         print(f"The store is whole: {len(chains)} chains, {draws} draws{f', {saved} checkpoints' * (saved > 0)}.")
     if faults:
         raise CorruptStoreError(

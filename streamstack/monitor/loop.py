@@ -8,24 +8,22 @@ from typing import Any
 
 from streamstack_storage.chain import Record
 from streamstack_storage.pace import Pace
-from streamstack_storage.store import Store, files_of
+from streamstack_storage.store import Store
 
-from ..chains.settings import DEFAULT_MIN_DRAWS, Settings
+from ..chains.settings import Settings
 from ..errors import InputError
 from ..result.decision import Decision
 from ..result.result import Result
 from ..stats import checks
 from ..updater import scheduling
-from ..updater.record import Stack
 from ..updater.scored_chains import NothingToScore
 from . import rule, verdicts, wording
 from .interrupts import deferred_interrupt
 from .job_queue import JobQueue
-from .journal import Journal
+from .of_store import MonitorOfStore
 from .policy import Policy
 from .source import ChainSource
-from .state import Evidence, State
-from .stored_chains import StoredChains
+from .state import Evidence
 
 # The monitor rests this many times as long as it works, so that the samplers get most of the processor. Scores in the
 # middle of a round are only for show.
@@ -57,7 +55,7 @@ class Rest:
         return Rest(now + max(least_seconds, factor * usual), now - began)
 
 
-class MonitorLoop:
+class MonitorLoop(MonitorOfStore):
     def __init__(
         self,
         store: Store,
@@ -69,15 +67,8 @@ class MonitorLoop:
         settings: Settings,
         queue: JobQueue | None = None,
     ) -> None:
-        if not isinstance(policy, Policy | None):
-            raise InputError(f"policy must be an ss.Policy, not {type(policy).__name__}")
-        self._store, self._source, self._show, self._settings = store, source, show, settings
-        self._files, self._interval = files_of(store), checks.number(interval, "interval", above=0)
-        self._queue = queue or JobQueue(store)
-        self._chains = StoredChains(store, source, self._queue, settings, client)
-        floor = settings.min_draws or DEFAULT_MIN_DRAWS
-        adds_chains = source.managed or self._queue.submits
-        self._state = State.opening(policy or Policy(), floor, time.monotonic(), adds_chains, source.paced)
+        super().__init__(store, policy, source, client, settings, queue)
+        self._show, self._interval = show, checks.number(interval, "interval", above=0)
         self._scoring_rest = Rest()
 
     def run(self) -> Result:
@@ -91,9 +82,7 @@ class MonitorLoop:
                     lock.release()
 
     def _run(self, confirm_lock: Callable[[], None]) -> Decision:
-        (backend := self._files.backend).take_over("cache")
-        self._journal = Journal(self._store)
-        self._state = self._journal.resumed(self._state)
+        self._resume()
         decision = wording.decision_of(self._state)
         if self._source.managed:
             self._store.clear_stop()
@@ -101,7 +90,7 @@ class MonitorLoop:
         try:
             self._source.begin(self._files.snapshot(), decision)
             self._queue.begin()
-            with deferred_interrupt() as interrupt, backend.patience.interrupted_by(interrupt.is_set):
+            with deferred_interrupt() as interrupt, self._files.backend.patience.interrupted_by(interrupt.is_set):
                 return self._loop(confirm_lock, interrupt.is_set)
         except BaseException as error:
             interrupted = isinstance(error, KeyboardInterrupt)
@@ -116,13 +105,6 @@ class MonitorLoop:
         finally:
             self._source.finish()
             self._queue.finish()
-
-    def _basis(self, stack: Stack | None) -> verdicts.Basis:
-        return verdicts.Basis.of(self._state.policy, self._state.managed, self._settings, stack)
-
-    def _publish(self, decision: Decision, stack: Stack | None = None) -> Decision:
-        figures = self._state.verdict.figures
-        return self._journal.publish(decision, self._basis(stack or (figures.stack if figures else None)))
 
     def _must_end(self) -> bool:
         return self._state.is_out_of_time(time.monotonic()) or self._files.control.stop_request()["all"]
@@ -201,11 +183,6 @@ class MonitorLoop:
         if self._state.managed or not records or evidence.expects_latecomers:
             return False
         return not (any(record.state == "running" for record in records) or any(c.live for c in evidence.chains))
-
-    def _result(self, stack: Stack, decision: Decision, remarks: tuple[str, ...] = ()) -> Result:
-        history, min_ess = tuple(self._journal.history), self._state.policy.min_ess
-        judge = verdicts.Judge(self._state.policy, self._state.managed, decision.converged)
-        return Result(stack, decision, history, remarks, min_ess, decision.status == "sampling", _judge=judge)
 
     def _final_result(self, decision: Decision) -> Result:
         judged, cuts = self._state.verdict.figures, self._settings.cuts

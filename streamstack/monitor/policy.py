@@ -28,7 +28,7 @@ class Policy:
         By default `run` starts 8 chains, and 12 once they disagree; `watch` needs 2.
     max_chains, max_draws, max_seconds : optional
         Budgets of chains in all, of draws in a chain, and of wall time. There is room for 64 chains by default, or
-        for twice as many as `rare_mode_share` needs.
+        for twice as many as `rare_mode_share` needs, or as a `min_chains` above 64.
     parameters : list of str
         Go on until these parameters, or elements such as "theta[2]", are precise too.
     rare_mode_share : float, optional
@@ -56,8 +56,9 @@ class Policy:
                 f"rare_mode_share is a share of starts, below 1, such as 0.1; not {self.rare_mode_share!r}"
             )
         needed = chains_to_cover(self.rare_mode_share)
+        least = 0 if self.min_chains is None else checks.whole_number(self.min_chains, "min_chains", 1)
         if self.max_chains is None:
-            object.__setattr__(self, "max_chains", max(64, 2 * needed))
+            object.__setattr__(self, "max_chains", max(64, 2 * needed, 2 * least * (least > 64)))
         checks.whole_number(self.max_chains, "max_chains", 1)
         if needed > self.max_chains:
             raise InputError(
@@ -68,9 +69,8 @@ class Policy:
         if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
             raise InputError(f'parameters must be a list of names, such as ["mu"], not {self.parameters!r}')
         object.__setattr__(self, "parameters", tuple(names))
-        for name in ("min_chains", "max_draws"):
-            if getattr(self, name) is not None:
-                checks.whole_number(getattr(self, name), name, 1)
+        if self.max_draws is not None:
+            checks.whole_number(self.max_draws, "max_draws", 1)
         if self.max_seconds is not None:
             checks.number(self.max_seconds, "max_seconds", above=0)
         if self.min_chains is not None and self.min_chains > self.max_chains:

@@ -10,13 +10,15 @@ import numpy as np
 
 from streamstack_storage.backend import Backend
 
+from .scratch import Scratch
+
 # Raise this whenever a saved file's meaning changes.
 _FOLDER = "cache/v3"
 
 
 @dataclass(frozen=True)
 class Cache:
-    backend: Backend
+    backend: Backend | Scratch
     writable: bool
     # Scores on fewer draws are not worked out before they are asked for.
     first_rung: int = 0

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamstack_storage.backend import LocalBackend
+from streamstack_storage.bundles import Member
 from streamstack_storage.chain import StoredChain
 from streamstack_storage.store import Store, files_of
 
@@ -16,6 +17,7 @@ from ..errors import InputError
 from .cache import Cache
 from .record import Stack
 from .scored_chains import NothingToScore
+from .scratch import Scratch
 from .stacker import Stacker, restacked
 
 # Paced chains are judged at few of the low rungs, and to read so few draws again costs about as much as one score.
@@ -43,7 +45,15 @@ class StoreUpdater:
             [(r.id, r.draws, r.state, r.opened) for r in (chain.record for chain in snapshot)],
         )
         if self._last is None or self._last[0] != state:
-            if self._stacker.scorer.cache is None:
+            if (
+                self._stacker.scorer.cache is None
+                and self._client is None
+                and any(isinstance(c, Member) for c in snapshot)
+            ):
+                # Files in the store would grow in number with the chains.
+                scratch = Scratch(self._stacker.settings.memory // 4)
+                self._stacker.scorer.cache = Cache(scratch, writable=True, first_rung=_FIRST_RUNG_WHEN_PACED)
+            elif self._stacker.scorer.cache is None:
                 self._stacker.scorer.cache = self._open_cache()
             self._last = None  # frees its arrays
             self._last = (state, self._stacker.stack([from_store(chain) for chain in snapshot], floor, earlier, cuts))

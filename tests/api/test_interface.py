@@ -12,7 +12,7 @@ from streamstack.chains.settings import Settings
 from support import python
 
 TESTS = Path(__file__).parents[1]
-CALLS = [ss.stack, ss.compare, ss.Updater, ss.watch, ss.run]
+CALLS = [ss.stack, ss.compare, ss.Updater, ss.Monitor, ss.watch, ss.run]
 
 
 def test_all_of_the_released_interface_still_exists():

@@ -112,10 +112,10 @@ def test_a_newer_format_is_refused(store):
     fill(store, bimodal()[1])
     root = Path(store.path, "zarr.json")
     metadata = json.loads(root.read_text())
-    metadata["attributes"]["streamstack"] = {"format": 3}
+    metadata["attributes"]["streamstack"] = {"format": 4}
     root.write_text(json.dumps(metadata))
     for action in (lambda: ss.stack(store.path), lambda: store.writer("a")):
-        with pytest.raises(ValueError, match=r"version 3.*upgrade streamstack"):
+        with pytest.raises(ValueError, match=r"version 4.*upgrade streamstack"):
             action()
 
 

@@ -58,6 +58,12 @@ def _holds_draws(block: np.ndarray, axis: int) -> bool:
     return own < 1.2 * taken and drifts < 0.2 and _autocorrelation(block, axis) > 0.5
 
 
+def chains_hold_draws(matrices: Sequence[Matrix]) -> bool:
+    """Whether the values show that the axis of the chains is that of the draws."""
+    block = _sample(matrices) if len(matrices) >= _LONG and matrices[0].draws > 1 else None
+    return block is not None and _holds_draws(block, 0)
+
+
 def _suggested(matrices: Sequence[Matrix]) -> tuple[str, ...] | None:
     chains, draws, observations = len(matrices), matrices[0].draws, matrices[0].observations
     if draws < 2 or observations < 2:
