@@ -23,6 +23,7 @@ from ..report.terminal import LiveView
 from ..result.result import Result
 from ..runs.chain_task import CHECKPOINT_SECONDS
 from ..runs.launchers import DaskLauncher
+from ..samplers.on_demand import with_log_lik_of
 from ..text.console import in_notebook, is_interactive
 from .options import settings_in, suggests_options
 
@@ -248,6 +249,7 @@ def run(
     True
     """
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
+    settings = with_log_lik_of(sampler, settings)
     launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
     with termination_as_interrupt():
         return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)

@@ -17,6 +17,8 @@ from .settings import OnDemand, Settings
 
 LOG_DENSITY = "lp__"
 LOG_APPROXIMATION = "lp_approx__"
+# The log-likelihood of a few observations, which an adapter keeps with each draw if it stores no other.
+SPOT_CHECK = "spot_check__"
 _NAME_IN_SAMPLER = "To choose among a model's variables, name them to its sampler, as in pymc_sampler(log_lik=...)."
 
 

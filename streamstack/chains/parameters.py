@@ -1,5 +1,6 @@
 """A chain's parameters, read when asked for, and the log-likelihood that a user's function computes from them."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from streamstack_storage.chain import Record
 from ..errors import InputError
 from .matrices import Matrix, materialize, opening_of
 from .settings import OnDemand
+
+Index = slice | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,10 @@ class MissingParameter(InputError, KeyError):
         return str(self.args[0])
 
 
+def _length(index: Index) -> int:
+    return index.stop - index.start if isinstance(index, slice) else len(index)
+
+
 class Computed(Matrix):
     is_computed = True
 
@@ -89,21 +96,24 @@ class Computed(Matrix):
         self, chain: str, draws: int, params: Mapping[str, Values], spec: OnDemand, record: Record | None, stream: str
     ) -> None:
         self._chain, self._params, self._function, self._record = chain, params, spec.function, record
-        self.draws, self.observations = draws, spec.observations
+        self.draws, self.observations, self._takes_arrays = draws, spec.observations, spec.index == "array"
         self.key = f"{record.id}/{stream}-computed" if record else None
 
     def read(self, draws: slice, observations: slice) -> np.ndarray:
-        return self._runs(draws, [observations])
+        index = np.arange(observations.start, observations.stop) if self._takes_arrays else observations
+        return self._runs(draws, [index])
 
     def take(self, draws: slice, positions: np.ndarray) -> np.ndarray:
-        """The function gets a slice for each run of neighbours, and never sees the other observations."""
+        """The function never sees the other observations. One that takes slices gets one for each run of neighbours."""
+        if self._takes_arrays:
+            return self._runs(draws, [positions])
         breaks = np.flatnonzero(np.diff(positions) > 1)
         starts, ends = positions[np.append(0, breaks + 1)], positions[np.append(breaks, -1)] + 1
         return self._runs(draws, list(map(slice, starts.tolist(), ends.tolist())))
 
-    def _runs(self, draws: slice, runs: list[slice]) -> np.ndarray:
+    def _runs(self, draws: slice, runs: list[Index]) -> np.ndarray:
         # The function gets whole draws of the parameters, which may be far wider than the block.
-        budget = max(1 << 17, (draws.stop - draws.start) * sum(run.stop - run.start for run in runs))
+        budget = max(1 << 17, (draws.stop - draws.start) * sum(map(_length, runs)))
         step = max(1, budget // max(1, sum(values.size for values in self._params.values())))
         blocks = []
         for start in range(draws.start, max(draws.stop, draws.start + 1), step):
@@ -111,7 +121,7 @@ class Computed(Matrix):
             blocks.append(self._side_by_side(rows, runs))
         return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
-    def _side_by_side(self, draws: slice, runs: list[slice]) -> np.ndarray:
+    def _side_by_side(self, draws: slice, runs: list[Index]) -> np.ndarray:
         params = Params(self._chain, self._params, draws)
         first = self._computed(params, draws, runs[0])
         if len(runs) == 1:
@@ -124,9 +134,9 @@ class Computed(Matrix):
             blocks.append(self._computed(params, draws, run).copy())
         return np.hstack(blocks)
 
-    def _computed(self, params: Params, draws: slice, observations: slice) -> np.ndarray:
-        block = np.asarray(self._function(params, observations))
-        wanted = (draws.stop - draws.start, observations.stop - observations.start)
+    def _computed(self, params: Params, draws: slice, index: Index) -> np.ndarray:
+        wanted = (draws.stop - draws.start, _length(index))
+        block = np.asarray(self._function(params, copy.copy(index)))  # the function may change it in place
         if block.shape != wanted or block.dtype.kind not in "fiu":
             raise InputError(
                 f"{self._chain}: the log-likelihood function returned {block.dtype} values of shape {block.shape} "

@@ -43,19 +43,23 @@ class OnDemand:
     Parameters
     ----------
     function : callable
-        `function(params, index)` gets a dict of (draw, ...) arrays and a slice of the observations. It returns a
+        `function(params, index)` gets a dict of (draw, ...) arrays and an index of the observations. It returns a
         (draw, observation) array.
     observations : int
         How many there are.
+    index : {"slice", "array"}
+        What the function gets as its index. With an array of rising integers, a `subsample` takes far fewer calls.
     """
 
-    function: Callable[[Mapping[str, np.ndarray], slice], Any]
+    function: Callable[[Mapping[str, np.ndarray], Any], Any]
     observations: int
+    index: str = "slice"
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError("OnDemand takes a function of (params, index), then the number of observations")
         checks.whole_number(self.observations, "observations", 1)
+        checks.choice(self.index, "index", ("slice", "array"))
 
 
 def parse_memory(memory: Any) -> int:

@@ -7,10 +7,12 @@ import numpy as np
 from streamstack_storage.chain import PARAMETER, POINTWISE, StoredChain
 from streamstack_storage.draws import DIAGNOSTICS, Arrays
 
-from ..chains.chain import LOG_DENSITY
+from ..chains.chain import LOG_DENSITY, SPOT_CHECK
+from .protocol import Sampler
 
-_DENSITIES = (*POINTWISE, PARAMETER + LOG_DENSITY)
-_NOUNS = {"log_lik": "log-likelihood", "held_out": "held-out log-likelihood"}
+_DENSITIES = (*POINTWISE, PARAMETER + LOG_DENSITY, PARAMETER + SPOT_CHECK)
+_SUMS, _MOST_SUMS = "log_lik sums", 4096
+_NOUNS = {"log_lik": "log-likelihood", _SUMS: "log-likelihood", "held_out": "held-out log-likelihood"}
 _MOST_VALUES = 2_000_000
 _SAMPLE_DRAWS = 200
 _MOST_CHAINS = 16
@@ -49,6 +51,15 @@ def other_size(new: Arrays, old: Arrays) -> str | None:
 def same_density(new: np.ndarray, old: np.ndarray, coarse: bool) -> bool:
     """Up to rounding, which is `coarse` in single precision."""
     return np.shape(new) == np.shape(old) and np.allclose(new, old, *((1e-4, 1e-3) if coarse else (1e-8, 1e-6)), True)
+
+
+def condensed(densities: Arrays, sampler: Sampler) -> Arrays:
+    """What a checkpoint keeps. If no log-likelihood is stored, a whole one could be most of the store."""
+    if sampler.stores_log_lik is not False or "log_lik" not in densities:
+        return densities
+    rest = dict(densities)
+    terms = rest.pop("log_lik")
+    return {_SUMS: np.bincount(np.arange(len(terms)) % _MOST_SUMS, terms).astype(terms.dtype), **rest}
 
 
 def other_densities(new: Arrays, old: Arrays, where: str) -> str | None:

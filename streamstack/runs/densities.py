@@ -23,10 +23,13 @@ def _change_at(chain: StoredChain, draw: int, variables: Sequence[str], evaluate
         log_lik, again = evaluate({name: params[name] for name in variables})
         density, twice = again[LOG_DENSITY], evaluate({name: params[name] for name in variables})[1][LOG_DENSITY]
     coarse = any(np.asarray(values).dtype == np.float32 for values in (*stored.values(), *again.values()))
-    if "log_lik" not in stored or not agreement.same_density(
-        density, twice, coarse
-    ):  # a minibatch makes the density random
+    if not agreement.same_density(density, twice, coarse):  # a minibatch makes the density random
         return None
+    if "log_lik" not in stored:
+        if LOG_DENSITY not in params:
+            return None
+        same = agreement.same_density(density, params[LOG_DENSITY], coarse)
+        return "" if same else f"the stored draws of {chain.record.name} now have another posterior density"
     if sign := agreement.other_size({"log_lik": log_lik[np.newaxis]}, stored):
         return sign
     if not agreement.same_density(log_lik, stored["log_lik"][0], coarse):

@@ -12,7 +12,7 @@ from streamstack_storage.checkpoints import CheckpointFile
 from streamstack_storage.draws import Arrays, as_arrays, unpack
 
 from ..errors import CorruptStoreError
-from .agreement import length
+from .agreement import condensed, length
 from .packing import Packed, Unpacker
 from .protocol import Densities, Report, RunningChain, Sampler, State, UnfitState, unheard
 
@@ -130,7 +130,7 @@ class Progress:
         state = self._chain.state()
         densities: Densities = {}
         with contextlib.suppress(Exception):  # without them, a later run has other ways to tell a change
-            densities = self._chain.densities()
+            densities = condensed(self._chain.densities(), self.sampler)
         own = {"settings": self.sampler.settings(), "densities": densities, "made": self.made}
         packed = Packed(state, {**own, "unstored": self.unstored})
         content = {"format": self.sampler.state_format, "seed": self._seed.notes()}

@@ -51,6 +51,8 @@ class Sampler(ABC):
     # What `densities` computes. With the prior too, it alone tells whether the posterior has changed.
     knows_likelihood = knows_prior = False
     runs_in_forks = False
+    # Whether its draws hold their log-likelihood. It is None if only they can tell.
+    stores_log_lik: bool | None = None
 
     # As in `Store.writer`.
     kind: str | None = None

@@ -117,6 +117,7 @@ class SamplerCheck:
         """Raises InputError if the data or the model has changed. Returns a warning if that cannot be told."""
         ours = [chain for chain in files_of(self.store).snapshot() if "ticket" in chain.record.notes]
         drawn, saved = chains_with_draws(self.store), [chain for chain in ours if chain.checkpoints.numbers()]
+        self._check_storing([chain for chain in ours if chain.record.draws and chain.record.state != "replaced"])
         if self.chain:
             others = [chain for chain in saved if chain.record.draws]
             drawn, saved = ([one for one in chains if one.record.name == self.chain] for chains in (drawn, saved))
@@ -128,6 +129,14 @@ class SamplerCheck:
             if drawn or any(chain.record.state != "failed" for chain in saved):
                 raise
         return self._start_afresh(saved)
+
+    def _check_storing(self, chains: list[StoredChain]) -> None:
+        for record in (chain.record for chain in chains if self.sampler.stores_log_lik is not None):
+            if (stored := "log_lik" in record.arrays) != self.sampler.stores_log_lik:
+                raise InputError(
+                    f"{record.name} of {self.store.path} stores {'its' if stored else 'no'} log-likelihood, so it can "
+                    f"go on only with store_log_lik={stored}. Otherwise, {remedy(self.store, not self.chain)}."
+                )
 
     @property
     def _record(self) -> str:

@@ -80,7 +80,8 @@ def _evaluated(sampler: Sampler, stored: StoredChain) -> tuple[Densities, Densit
     with_densities = (one for one in _checkpoints(stored, sampler) if one.densities)
     if (last := next(with_densities, None)) is None:
         return None
-    return sampler.densities(Seed.of(stored.record).generator(), last.state), last.densities
+    now = sampler.densities(Seed.of(stored.record).generator(), last.state)
+    return agreement.condensed(now, sampler), last.densities
 
 
 def evaluate(pickled_sampler: bytes, chains: Sequence[StoredChain]) -> Evaluation:

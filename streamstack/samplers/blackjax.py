@@ -15,6 +15,7 @@ from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
 from .jax_posteriors import blackjax_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
+from .on_demand import Selection
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
@@ -89,6 +90,18 @@ class _BlackJax(SegmentedSampler):
         example = init(np.random.default_rng(0))
         return blackjax_posterior(self, log_density, log_lik, example, list(dict(named_leaves(example))))
 
+    def selection(self) -> Selection:
+        import jax
+
+        self.refresh()
+        example = self.probe_point(np.random.default_rng(0))
+        structure, point = jax.tree.structure(example), dict(named_leaves(example))
+
+        def log_lik(leaves: dict[str, Any]) -> Any:
+            return jax.numpy.ravel(self._functions[1](jax.tree.unflatten(structure, [leaves[name] for name in point])))
+
+        return self.selection_of(log_lik, point)
+
     def build(self) -> Kernel:
         import blackjax
         import jax
@@ -119,7 +132,7 @@ class _BlackJax(SegmentedSampler):
             hit = None if depth is None else filled_tree(info.num_integration_steps, depth)
             params |= diagnostics(info.is_divergent, hit, info.energy)
             extra = None if held_out is None else jnp.ravel(held_out(position))
-            return (key, state, tuning), (jnp.ravel(log_lik(position)), params, extra)
+            return (key, state, tuning), (*self.stored(jnp.ravel(log_lik(position)), params), extra)
 
         def start(rng: np.random.Generator) -> Any:
             return first_carry(jax_key(rng), jax.tree.map(lambda values: jnp.asarray(values, float), init(rng)))
@@ -136,6 +149,7 @@ def blackjax_sampler(
     algorithm: str = "nuts",
     held_out: Callable[[Any], Any] | None = None,
     segment: int = 50,
+    store_log_lik: bool = True,
     **options: Any,
 ) -> _BlackJax:
     """A sampler that runs BlackJAX's window adaptation, and then NUTS or HMC.
@@ -152,6 +166,9 @@ def blackjax_sampler(
     algorithm : {"nuts", "hmc"}
     segment : int
         Draws, or warm-up steps, in each compiled call.
+    store_log_lik : bool
+        If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
+        `on_demand()` gives the same function for other calls.
     **options
         Each goes to `blackjax.window_adaptation`, to the algorithm, or to both, as their signatures say.
 
@@ -162,4 +179,8 @@ def blackjax_sampler(
     """
     require("blackjax", "blackjax")
     checks.choice(algorithm, "algorithm", ("nuts", "hmc"))
-    return _BlackJax((log_density, log_lik, init, held_out), warmup, algorithm, options, segment)
+    if not callable(log_lik):
+        raise InputError("log_lik must be a function of a position; if it is not to be stored, add store_log_lik=False")
+    sampler = _BlackJax((log_density, log_lik, init, held_out), warmup, algorithm, options, segment)
+    sampler.set_storing(store_log_lik)
+    return sampler

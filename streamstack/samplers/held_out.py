@@ -24,6 +24,10 @@ def _parameters(model: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
+def has_argument(model: Any, name: str) -> bool:
+    return name in _parameters(model)
+
+
 def _arrays_in(value: Any) -> Iterator[np.ndarray]:
     if isinstance(value, Mapping):
         value = list(value.values())
@@ -51,7 +55,7 @@ class ModelCall:
     @classmethod
     def of(cls, model: Any, args: Any, kwargs: dict[str, Any], held_out: Any, log_lik: Any) -> "ModelCall":
         """A model that has an argument `log_lik` gets the option of that name."""
-        if log_lik is not None and "log_lik" in _parameters(model):
+        if log_lik is not None and has_argument(model, "log_lik"):
             return cls(model, args, {**kwargs, "log_lik": log_lik}, held_out, None)
         return cls(model, args, kwargs, held_out, log_lik)
 

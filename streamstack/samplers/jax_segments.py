@@ -16,8 +16,10 @@ from ..errors import require
 from ..runs.probes import Probed
 from ..runs.protocol import Densities, Report, RunningChain, State, UnfitState
 from ..stats import checks
-from .adapter import COMPILING, Adapter, StepCounter
+from .adapter import COMPILING, StepCounter
+from .jax_selection import jax_selection
 from .jax_tracing import forget_changed_arrays, on_arrays, program_text, tracing
+from .on_demand import MayStoreParametersOnly, Selection
 
 _MODELS_KEPT = 8
 _COMPILED: dict[tuple[str, bool], "_Compiled"] = {}
@@ -123,7 +125,7 @@ class _Chain(RunningChain):
         return self._compiled.densities(self._compiled.kernel.position(self._carry))
 
 
-class SegmentedSampler(Adapter, Probed):
+class SegmentedSampler(MayStoreParametersOnly, Probed):
     def __init__(self, segment: int, warmup: int, extra: str) -> None:
         self.segment, self.warmup = checks.whole_number(segment, "segment", 1), warmup
         self.doubles = bool(require("jax", extra).config.jax_enable_x64)
@@ -150,6 +152,9 @@ class SegmentedSampler(Adapter, Probed):
 
     def on_arrays(self, function: Callable[[Any], dict[str, Any]]) -> Callable[[Any], Densities]:
         return on_arrays(function, self._has_doubles())
+
+    def selection_of(self, log_lik: Callable[[dict[str, Any]], Any], point: dict[str, Any]) -> Selection:
+        return jax_selection(log_lik, point, self._has_doubles())
 
     def started(self, rng: np.random.Generator) -> tuple[_Compiled, Any]:
         """The compiled functions for the present data, and a chain's first carry. Call it while `tracing`."""

@@ -10,9 +10,10 @@ from ..runs.protocol import Densities
 from ..stats import checks
 from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
-from .held_out import ModelCall
+from .held_out import ModelCall, has_argument
 from .jax_posteriors import numpyro_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
+from .on_demand import Selection, pointwise_size
 from .private_names import mask_of, max_tree_depth
 from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
 
@@ -176,8 +177,17 @@ class _NumPyro(SegmentedSampler):
     def density_function(self) -> Callable[[Any], Densities]:
         return self.on_arrays(self._densities)
 
+    def selection(self) -> Selection:
+        self.refresh()
+        return self.selection_of(self._log_lik, self._log_lik.example)
+
+    def _unstored_sites(self) -> set[str]:
+        sites, kept = self._log_lik.sites, self._log_lik.kept
+        large = np.inf if self.stores_log_lik else pointwise_size(map(len, kept.values()))
+        return {*kept, *(name for name, site in sites.items() if site.shown.size >= large)}
+
     def build(self) -> Kernel:
-        kernel, args, kwargs = self._kernel, self._call.args, self._call.kwargs
+        kernel, args, kwargs, unstored = self._kernel, self._call.args, self._call.kwargs, self._unstored_sites()
 
         def parameters(position: Any) -> dict[str, Any]:
             return dict(kernel.postprocess_fn(args, kwargs)(position))
@@ -188,10 +198,10 @@ class _NumPyro(SegmentedSampler):
             params = parameters(position)
             latents = {name: params[name] for name in position}
             held_out = None if self._held_out is None else self._held_out(latents)
-            params = {name: values for name, values in params.items() if name not in self._log_lik.kept}
+            params = {name: values for name, values in params.items() if name not in unstored}
             if hasattr(state, "potential_energy"):
                 params["lp__"] = -state.potential_energy
-            return state, (self._log_lik(latents), params | _diagnostics(kernel, state), held_out)
+            return state, (*self.stored(self._log_lik(latents), params | _diagnostics(kernel, state)), held_out)
 
         def densities(position: Any) -> dict[str, Any]:
             params = parameters(position)
@@ -213,6 +223,7 @@ def numpyro_sampler(
     held_out: tuple[Any, ...] | Mapping[str, Any] | None = None,
     log_lik: str | Sequence[str] | None = None,
     segment: int = 50,
+    store_log_lik: bool | None = None,
     **kwargs: Any,
 ) -> _NumPyro:
     """A sampler from a NumPyro kernel or model.
@@ -230,6 +241,9 @@ def numpyro_sampler(
         model has an argument of this name, the value goes to the model instead.
     segment : int
         Draws in each compiled call.
+    store_log_lik : bool, optional
+        If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
+        `on_demand()` gives the same function for other calls. Like `log_lik`, it goes to a model that takes it.
 
     Returns
     -------
@@ -240,6 +254,9 @@ def numpyro_sampler(
     kernel = kernel if hasattr(kernel, "postprocess_fn") else infer.NUTS(kernel)
     if getattr(kernel, "model", None) is None:
         raise InputError("the kernel needs a NumPyro model, not only a potential function, to give a log-likelihood")
+    if store_log_lik is not None and has_argument(kernel.model, "store_log_lik"):
+        kwargs["store_log_lik"], store_log_lik = store_log_lik, None
     sampler = _NumPyro(kernel, ModelCall.of(kernel.model, args, kwargs, held_out, log_lik), warmup, segment)
+    sampler.set_storing(store_log_lik is None or store_log_lik)
     warned(sampler.remarks)
     return sampler

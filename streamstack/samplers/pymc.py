@@ -21,10 +21,12 @@ from ..runs.probes import Probed, off_zero
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..runs.reruns import KnowsItsModel
 from ..stats import checks
-from .adapter import COMPILING, Adapter, StepCounter, simple_options, warned
+from .adapter import COMPILING, StepCounter, simple_options, warned
+from .on_demand import MayStoreParametersOnly, Selection
 from .pymc_model import DrawFunction, Likelihood, model_labels, model_or_context, step_diagnostics
 from .pymc_posterior import PymcPosterior
 from .pymc_rerun import check_model
+from .pymc_selection import pymc_selection
 from .pymc_steps import restore_step, step_state
 
 # PyTensor does not compile safely in two threads at once.
@@ -108,17 +110,24 @@ class _Compiled:
 
 class _Chain(RunningChain):
     def __init__(
-        self, compiled: _Compiled, point: Any, step: Any, counter: StepCounter, turn: contextlib.ExitStack
+        self,
+        sampler: "_Sampler",
+        compiled: _Compiled,
+        point: Any,
+        step: Any,
+        counter: StepCounter,
+        turn: contextlib.ExitStack,
     ) -> None:
         """Closing `turn` lets the next chain warm up."""
+        self._sampler = sampler
         self._compiled, self._point, self._step, self._counter, self._turn = compiled, point, step, counter, turn
 
-    def step(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+    def step(self) -> tuple[np.ndarray | None, dict[str, np.ndarray]] | None:
         with self._compiled.in_use:
             self._point, stats = self._step.step(self._point)
             if not self._counter.warm_up_left:
-                log_lik, params = self._compiled.draw(self._point)
-                return log_lik, params | step_diagnostics(stats)
+                log_lik, params = self._compiled.draw(self._point, lean=not self._sampler.stores_log_lik)
+                return self._sampler.stored(log_lik, params | step_diagnostics(stats))
         self._counter.count_warm_up()
         if not self._counter.warm_up_left:
             self._step.stop_tuning()
@@ -135,7 +144,7 @@ class _Chain(RunningChain):
         self._turn.close()
 
 
-class _Sampler(Adapter, KnowsItsModel, Probed):
+class _Sampler(MayStoreParametersOnly, KnowsItsModel, Probed):
     # As under `pm.sample`. Importing PyMC anew can take longer than a warm-up.
     runs_in_forks = True
     state_format = "pymc"
@@ -209,11 +218,19 @@ class _Sampler(Adapter, KnowsItsModel, Probed):
                 step.stop_tuning()
             if state:
                 restore_step(step, state["step"])
-            return _Chain(compiled, state["point"] if state else point, step, counter, turn.pop_all())
+            return _Chain(self, compiled, state["point"] if state else point, step, counter, turn.pop_all())
 
     def posterior(self) -> PymcPosterior:
         with _COMPILING, self._model:
             return PymcPosterior(self._model, self._likelihood)
+
+    def selection(self) -> Selection:
+        self.refresh()
+        point = self.probe_point(np.random.default_rng(0))
+        with _COMPILING:
+            with self._model, (compiled := self._compiled()).in_use:
+                whole, params = compiled.draw(point)
+            return pymc_selection(self._model, self._likelihood, whole, params)
 
     def settings(self) -> dict[str, Any]:
         return {"tune": self._tune, **simple_options(self._options)}
@@ -231,6 +248,7 @@ def pymc_sampler(
     init: Callable[[np.random.Generator], Mapping[str, Any]] | None = None,
     step: Callable[[], Any] | None = None,
     log_lik: str | Sequence[str] | None = None,
+    store_log_lik: bool = True,
     **nuts_options: Any,
 ) -> _Sampler:
     """A sampler from a PyMC model.
@@ -248,6 +266,9 @@ def pymc_sampler(
     log_lik : str or list of str, optional
         The observed variables, potentials and deterministics whose terms are the (observation,) log-likelihood. By
         default these are all the observed variables.
+    store_log_lik : bool
+        If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
+        `on_demand()` gives the same function for other calls.
     **nuts_options
         They go to `pymc.NUTS`.
 
@@ -259,4 +280,6 @@ def pymc_sampler(
     model = model_or_context(model)
     likelihood = Likelihood.of(model, log_lik)
     warned(likelihood.remarks)
-    return _Sampler(model, likelihood, checks.whole_number(tune, "tune", 0), init, step, nuts_options)
+    sampler = _Sampler(model, likelihood, checks.whole_number(tune, "tune", 0), init, step, nuts_options)
+    sampler.set_storing(store_log_lik)
+    return sampler

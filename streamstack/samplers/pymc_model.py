@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, require
 from .adapter import chosen_names, scale_remark, single_number_remarks
 from .hamiltonian import diagnostics
+from .on_demand import pointwise_size
 
 
 def model_or_context(model: Any) -> Any:
@@ -85,7 +86,7 @@ def _is_scaled(model: Any, variable: Any) -> bool:
     return scale is not None and scale.eval(mode="FAST_COMPILE") != 1
 
 
-def _without_transforms(model: Any) -> Any:
+def without_transforms(model: Any) -> Any:
     # PyMC cannot copy a model that has initial values, which we do not need.
     initial = {variable: value for variable, value in model.rvs_to_initial_values.items() if value is not None}
     model.rvs_to_initial_values.update(dict.fromkeys(initial))
@@ -95,31 +96,45 @@ def _without_transforms(model: Any) -> Any:
         model.rvs_to_initial_values.update(initial)
 
 
+def _named_values(model: Any) -> dict[str, Any]:
+    wanted = {variable.name for variable in (*model.free_RVs, *model.deterministics)}
+    return {variable.name: variable for variable in model.unobserved_value_vars if variable.name in wanted}
+
+
+def pointwise_terms(model: Any, likelihood: Likelihood) -> list[Any]:
+    """For each variable of the log-likelihood, its terms as a function of the model's value variables."""
+    by_name = _named_values(model)
+    densities = [name for name in likelihood.names if name not in by_name]
+    terms = model.logp(vars=[model[name] for name in densities], sum=False) if densities else []
+    for name, term in zip(densities, terms, strict=True):
+        by_name[name] = term if (scale := _scale(model, model[name])) is None else term / scale
+    return [by_name[name] for name in likelihood.names]
+
+
 class DrawFunction:
     """From a point in a model's value variables to its log-likelihood and named parameters."""
 
     def __init__(self, model: Any, likelihood: Likelihood, constrained: bool = False) -> None:
         """With `constrained`, points hold the variables themselves, not their transforms."""
         if constrained:
-            model = _without_transforms(model)
-        wanted = {variable.name for variable in (*model.free_RVs, *model.deterministics)}
-        values = {variable.name: variable for variable in model.unobserved_value_vars if variable.name in wanted}
-        densities = [name for name in likelihood.names if name not in values]
-        terms = model.logp(vars=[model[name] for name in densities], sum=False) if densities else []
-        by_name = dict(zip(densities, terms, strict=True))
-        for name in densities:
-            if (scale := _scale(model, model[name])) is not None:
-                by_name[name] = by_name[name] / scale
-        pointwise = [by_name[name] if name in by_name else values.pop(name) for name in likelihood.names]
+            model = without_transforms(model)
+        values = {name: variable for name, variable in _named_values(model).items() if name not in likelihood.names}
+        pointwise = pointwise_terms(model, likelihood)
+        self._deterministics = {variable.name for variable in model.deterministics}
         self._names = [*values, "lp__"]
         self._inputs = [variable.name for variable in model.value_vars]
         outputs = [*values.values(), model.logp(), *pointwise]
         self._function = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
 
-    def __call__(self, point: Mapping[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def __call__(self, point: Mapping[str, Any], lean: bool = False) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """With `lean`, the deterministics that have a value for each observation are left out."""
         outputs = self._function({name: point[name] for name in self._inputs})
-        log_lik = np.concatenate([np.ravel(values) for values in outputs[len(self._names) :]])
-        return log_lik, dict(zip(self._names, outputs, strict=False))
+        params = dict(zip(self._names, outputs, strict=False))
+        terms = [np.ravel(values) for values in outputs[len(self._names) :]]
+        if lean:
+            large = pointwise_size(map(len, terms))
+            params = {name: one for name, one in params.items() if name not in self._deterministics or one.size < large}
+        return np.concatenate(terms), params
 
 
 def step_diagnostics(stats: list[dict[str, Any]]) -> dict[str, Any]:

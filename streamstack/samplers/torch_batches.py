@@ -21,7 +21,7 @@ _READINGS: weakref.WeakKeyDictionary[Any, list[tuple[Any, Reading]]] = weakref.W
 _LOADERS_KEPT = 4
 
 
-def _in_order(loader: Any) -> Any:
+def in_order(loader: Any) -> Any:
     """The loader's observations, each once and in the data set's order. None if we cannot tell what they are."""
     from torch.utils import data
 
@@ -67,7 +67,7 @@ def _of_rows(loader: Any, rows: Any, batch_size: int | None) -> Any:
 
 def read(loader: Any) -> Reading:
     """What `first_terms` would now be given."""
-    reading, ordered = Reading(), _in_order(loader)
+    reading, ordered = Reading(), in_order(loader)
     with RandomState(0).in_use():
         for batch in loader if ordered is None else ordered:
             reading.add(batch)
@@ -150,7 +150,7 @@ def torch_log_lik(module: Any, loader: Iterable[Any], log_lik: Callable[[Any, An
 
 
 def first_terms(
-    module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any], Any], most: float, reading: Reading
+    module: Any, loader: Iterable[Any], log_lik: Callable[[Any, Any], Any], most: float, reading: Reading | None
 ) -> np.ndarray:
     """`torch_log_lik` of at most so many observations. Their batches are added to `reading`."""
     torch = require("torch", "torch")
@@ -160,23 +160,24 @@ def first_terms(
     first = next(itertools.chain(module.parameters(), module.buffers()), None)
     device = torch.device("cpu") if first is None else first.device
 
-    def terms(batches: Iterable[Any], wanted: float, reading: Reading) -> list[np.ndarray]:
+    def terms(batches: Iterable[Any], wanted: float, reading: Reading | None) -> list[np.ndarray]:
         parts: list[np.ndarray] = []
         # With one seed, a data set that augments or shuffles itself gives the same observations for every draw.
         with RandomState(0, [device]).in_use(), torch.no_grad(), _evaluating(module):
             for batch in batches:
-                reading.add(batch)
+                if reading:
+                    reading.add(batch)
                 parts.append(_terms(log_lik(module, _moved(batch, device))))
                 if (wanted := wanted - len(parts[-1])) <= 0:
                     break
         return parts
 
-    ordered = _in_order(loader)
+    ordered = in_order(loader)
     found = terms(loader if ordered is None else ordered, most, reading)
     if not found:
         raise InputError("the loader gave no batch, so there is no observation to score")
     if ordered is None:
-        again = terms(loader, 1, Reading())
+        again = terms(loader, 1, None)
         if not again or again[0].shape != found[0].shape or not np.allclose(again[0], found[0], 1e-3, 1e-5, True):
             raise order_error("loader")
     return np.concatenate(found)[: None if most == math.inf else int(most)]
