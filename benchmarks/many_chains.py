@@ -38,7 +38,7 @@ def seconds(work):
 def main():
     given = blocks(0)
     whole = np.concatenate([log_lik for log_lik, _ in given], axis=1)
-    pooled = whole.reshape(-1, OBSERVATIONS)
+    pooled, side_by_side = whole.reshape(-1, OBSERVATIONS), np.hstack(whole)
     with tempfile.TemporaryDirectory() as folder:
         threads, open_files = through_monitor(given, f"{folder}/first.zarr")
         files = sum(path.is_file() for path in Path(folder).rglob("*"))
@@ -46,15 +46,12 @@ def main():
             "Monitor with a store": lambda: through_monitor(given, tempfile.mkdtemp(dir=folder)),
             "Monitor without one": lambda: through_monitor(given, None),
             "psis_loo of all draws as one sample": lambda: ss.psis_loo(pooled),
-            "psis_loo of each chain": lambda: [ss.psis_loo(chain) for chain in whole],
+            "psis_loo of each chain, in one call": lambda: ss.psis_loo(side_by_side),
         }
         times = np.min([[seconds(work) for work in works.values()] for _ in range(REPEATS)], axis=0)
     print(f"{os.cpu_count()} cores; {threads} threads, {open_files} open files, {files} files in the store")
     for name, (wall, cpu) in zip(works, times, strict=True):
-        ratios = times[0] / (wall, cpu)
-        print(
-            f"{name}: {wall:.2f} s, {cpu:.2f} s of CPU; the first takes {ratios[0]:.1f} and {ratios[1]:.1f} times that"
-        )
+        print(f"{name}: {wall:.2f} s, {cpu:.2f} s of CPU; the first against it: {(times[0] / (wall, cpu)).round(1)}")
 
 
 if __name__ == "__main__":

@@ -144,15 +144,13 @@ class Monitor:
 
     def _by_draw(self, arrays: Arrays) -> Arrays:
         """As (draw, chain, ...) arrays. Further axes of a log-likelihood are flattened."""
-        (first, leading), axes = (
-            next((name, values.shape[:2]) for name, values in arrays.items()),
-            ", ".join(self._order[:2]),
-        )
+        first, leading = next((name, values.shape[:2]) for name, values in arrays.items())
+        axes, chain_axis = ", ".join(self._order[:2]), self._order.index("chain")
         for name, values in arrays.items():
             shown, is_pointwise = name.removeprefix(PARAMETER), name in POINTWISE
             if (
                 values.ndim < 2 + is_pointwise
-                or not values.shape[self._order.index("chain")]
+                or not values.shape[chain_axis]
                 or (is_pointwise and 0 in values.shape[2:])
             ):
                 wanted = f"({axes}, {'observation' if is_pointwise else '...'})"
@@ -164,7 +162,7 @@ class Monitor:
                 )
             if is_pointwise and values.ndim > 3:
                 arrays[name] = values.reshape(*leading, math.prod(values.shape[2:]))
-        return {name: values.swapaxes(0, self._order.index("draw")) for name, values in arrays.items()}
+        return {name: values.swapaxes(0, 1 - chain_axis) for name, values in arrays.items()}
 
     def result(self) -> Result:
         """The stack of all draws so far, with its verdict. It can also be asked for after the monitor is closed."""

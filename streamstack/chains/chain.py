@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamstack_storage.bundles import SUPERCHAIN_NOTE
 from streamstack_storage.chain import Record, StoredChain
 
 from ..errors import InputError
@@ -53,6 +54,12 @@ class Chain:
     choices: tuple[Choice, ...] = ()
     # The data that it was fitted to, where its source carries them.
     observed: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def start(self) -> str:
+        """It is the same for the chains of a superchain, which began at one point, and differs for all others."""
+        superchain = self.record and self.record.notes.get(SUPERCHAIN_NOTE)
+        return f"superchain {superchain}" if superchain else self.name
 
     def variables(self, *roles: Role) -> list[str]:
         """The names of the source's variables that have these roles. An unnamed array or matrix has none."""

@@ -14,7 +14,7 @@ _SETTLED_ESS = 10.0
 
 @dataclass(frozen=True)
 class Census:
-    # How many chains found each mode, from the best mode down.
+    # How many chains found each mode, from the best mode down. A superchain counts once.
     sizes: tuple[int, ...] = ()
     differ_in_quality: bool = False
 
@@ -28,10 +28,9 @@ def census_of(entries: list[ScoredChain], tolerance: float, allocate: Allocate) 
     chains = grouping.sampling
     modes = [mode for mode in grouping.groups if chains.ess[mode[0]] >= _SETTLED_ESS]
     modes.sort(key=lambda mode: -chains.level[mode[0]])
+    sizes = tuple(len({entries[at].chain.start for at in mode}) for mode in modes)
     if len(modes) < 2:
-        return Census(tuple(map(len, modes)))
+        return Census(sizes)
     leaders = [mode[0] for mode in modes]
     noise = np.sqrt(np.median((chains.variance * chains.error)[leaders]))
-    return Census(
-        tuple(map(len, modes)), bool(chains.level[leaders].std() > tolerance * grouping.observations + 2 * noise)
-    )
+    return Census(sizes, bool(chains.level[leaders].std() > tolerance * grouping.observations + 2 * noise))

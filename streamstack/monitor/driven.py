@@ -54,14 +54,16 @@ class DrivenMonitor(MonitorOfStore):
             raise InputError("this monitor is closed; to go on, open a new one on the same store")
         if len(next(iter(arrays.values()))):
             self.blocks.add(arrays, chains, superchains)
-        was_offered = self._decision.status == "needs_chains" and set(self.blocks.names) <= self._judged.keys()
-        if was_offered or self._is_due():
+        was_done = self._all_are_done()
+        if was_done or self._is_due():
             self._step()
-        is_done = set(self._decision.stop_chains).issuperset(self.blocks.names or [""])
-        # Like `watch`, it ends when the chains have done their part and none has been added.
-        if is_done and (was_offered or not self._decision.add_chains):
+        # Like `watch`, it ends once no chain is of use, but the user gets one chance to add those that are wanted.
+        if self._all_are_done() and (was_done or not self._decision.add_chains):
             return replace(self._decision, action="stop")
         return self._decision
+
+    def _all_are_done(self) -> bool:
+        return bool(self.blocks.names) and set(self._decision.stop_chains).issuperset(self.blocks.names)
 
     def _is_due(self) -> bool:
         policy, draws, names = self._state.policy, self.blocks.draws, self.blocks.names

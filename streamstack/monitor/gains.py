@@ -116,10 +116,11 @@ class Gains:
 
     @cached_property
     def chain_gains(self) -> np.ndarray:
-        """What each chain adds to all the others: nothing, unless it is alone in its mode."""
+        """What each chain adds to all the others: nothing, unless it or its superchain is alone in its mode."""
         gains = np.zeros(len(self.entries))
         for number, mode in enumerate(self._modes):
-            if len(useful := [chain for chain in mode if self.weights[chain] > 0]) == 1:
+            useful = [chain for chain in mode if self.weights[chain] > 0]
+            if len({self.entries[chain].chain.start for chain in useful}) == 1:
                 gains[useful] = self._loss_without_modes([number])
         return gains
 

@@ -1,5 +1,8 @@
 """The monitor's two questions: would more draws improve the stack, and would more chains?"""
 
+import math
+
+from ..chains.chain import Chain
 from ..updater.ladder import rung_at_most
 from . import findings
 from .figures import Figures
@@ -92,23 +95,27 @@ def chains_required(state: State, disagree: bool = False) -> int:
     return max(least, chains_to_cover(policy.rare_mode_share))
 
 
-def chains_tried(figures: Figures, state: State) -> int:
-    """How many have had their look at the posterior. Those that hang do not count, so they are replaced."""
-    lost = state.hung.union(figures.set_aside, figures.idle)
-    return sum(
-        e.chain.name not in lost and (e.length > 0 or e.chain.reached >= state.first_floor)
-        for e in figures.stack.entries
-    )
+def _tried(figures: Figures, state: State) -> list[Chain]:
+    """Those that have had their look at the posterior. Those that hang do not count, so they are replaced."""
+    lost, entries = state.hung.union(figures.set_aside, figures.idle), figures.stack.entries
+    return [e.chain for e in entries if e.chain.name not in lost and (e.length or e.chain.reached >= state.first_floor)]
+
+
+def starts_tried(figures: Figures, state: State) -> int:
+    """In the search for modes, a superchain counts once."""
+    return len({chain.start for chain in _tried(figures, state)})
 
 
 def more_chains(figures: Figures, state: State, behind: dict[str, int], informed: bool) -> findings.ChainsNeed | None:
-    tried = chains_tried(figures, state)
+    tried, starts = len(_tried(figures, state)), starts_tried(figures, state)
     count, required = max(2, tried // 4), chains_required(state, informed and figures.chains_disagree)
     if behind:
         return findings.FellBehind(count, next(iter(behind)))
     if tried < required:
         return findings.TooFewChains(required - tried, tried, len(figures.idle))
-    if not informed or tried == 1:
+    if (lacking := max(min(2, required), chains_to_cover(state.policy.rare_mode_share)) - starts) > 0:
+        return findings.TooFewChains(lacking * math.ceil(tried / starts), tried, len(figures.idle))
+    if not informed or starts == 1:
         return None
     if figures.singletons:
         return findings.Singletons(count, figures.singletons)

@@ -118,7 +118,7 @@ def _judged(state: State, chains: tuple[ChainState, ...], figures: Figures) -> S
     more = needs.more_chains(figures, state, behind, informed)
     draws = draws or (None if more else needs.precise_parameters(figures, names, policy))
     more = (draws and needs.cannot_continue(figures, state, awaited)) or more
-    plan, tried = Plan(state, chains, figures, draws, more), needs.chains_tried(figures, state)
+    plan, tried = Plan(state, chains, figures, draws, more), needs.starts_tried(figures, state)
     once = more.seen_once if isinstance(more, findings.SearchIncomplete) else len(figures.singletons)
     gains = figures.draws_gain, float(figures.chain_gains.max())
     measures = Measures(*gains, figures.drifting_weight, needs.new_mode_chance(once, tried), share_covered_by(tried))

@@ -11,6 +11,8 @@ from ..updater.record import Stack
 NOTABLE_WEIGHT = 0.01
 # The limits for one parameter. Many short chains have an R-hat above 1.01 even where they mix well.
 HIGH_RHAT = 1.05
+# Nested R-hat does not, so it keeps the limit of Margossian et al. (2024).
+HIGH_NESTED_RHAT = 1.01
 LOW_ESS = 100
 
 
@@ -42,6 +44,12 @@ def components_of(stack: Stack, modes: list[list[int]] | None = None) -> list[Co
         for index, entry in enumerate(stack.entries)
         if stack.weights[index] > 0
     ]
+
+
+def superchains_of(parts: Sequence[Component]) -> list[str] | None:
+    """Each chain's starting point, if some share theirs."""
+    starts = [part.chain.start for part in parts]
+    return starts if len(set(starts)) < len(starts) else None
 
 
 def by_mode(parts: Sequence[Component]) -> list[list[int]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..stats import convergence
 from ..stats.diagnostics import mean_ess
-from .components import NOTABLE_WEIGHT, Component, by_mode
+from .components import NOTABLE_WEIGHT, Component, by_mode, superchains_of
 
 
 def _own_error(part: Component, values: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +49,7 @@ def rhat_and_ess(parts: Sequence[Component], draws: Sequence[np.ndarray], kinds:
     for members, weight in zip(modes, np.divide(weights, sum(weights) or 1), strict=True):
         if weight >= NOTABLE_WEIGHT or weight * len(modes) >= 1:
             chains = [draws[index] for index in members]
-            rhat = np.fmax(rhat, convergence.rank_rhat(chains))
+            rhat = np.fmax(rhat, convergence.rank_rhat(chains, superchains_of([parts[index] for index in members])))
             for inverse, kind in zip(inverses, kinds, strict=True):
                 ess = convergence.tail_ess(chains) if kind == "tail" else convergence.bulk_ess(chains)
                 inverse += np.nan_to_num(weight**2 / ess)

@@ -17,7 +17,16 @@ from ..updater.contributions import idle_chains
 from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from .across_modes import numbered
-from .components import HIGH_RHAT, LOW_ESS, NOTABLE_WEIGHT, Component, by_mode, components_of
+from .components import (
+    HIGH_NESTED_RHAT,
+    HIGH_RHAT,
+    LOW_ESS,
+    NOTABLE_WEIGHT,
+    Component,
+    by_mode,
+    components_of,
+    superchains_of,
+)
 from .errors_of_estimates import rhat_and_ess
 from .mixture import Mixture
 from .places import shown_modes, telling_elements, twins_of
@@ -259,16 +268,20 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         )
         doubts.append(Doubt(f"labels may have switched, since chains that predict alike differ in {which}", warning))
     doubts += _about_twins(stack, modes)
-    if (unmixed := (rhat > HIGH_RHAT) & ~switched).any():
-        clause = f"R-hat is above {HIGH_RHAT} for {worst(unmixed, rhat, 1, '.2f')}"
+    is_nested = superchains_of(parts) is not None
+    kind, limit, form = ("nested R-hat", HIGH_NESTED_RHAT, ".3f") if is_nested else ("R-hat", HIGH_RHAT, ".2f")
+    if (unmixed := (rhat > limit) & ~switched).any():
+        clause = f"{kind} is above {limit} for {worst(unmixed, rhat, 1, form)}"
         advice = "Their estimates and Monte Carlo errors cannot be trusted. Sample longer, or reparameterize."
-        doubts.append(Doubt(clause, f"{clause}. {advice}", True))
+        doubts.append(Doubt(clause, f"{clause[0].upper()}{clause[1:]}. {advice}", True))
     if (scarce := (ess < least_ess) & ~unmixed & ~switched).any():
         clause = f"the bulk or tail ESS is below {least_ess:g} for {worst(scarce, ess, -1, '.0f')}"
         doubts.append(Doubt(clause, f"T{clause[1:]}. Sample longer before trusting their estimates.", True))
-    lone = [members[0] for members in by_mode(parts) if len(members) == 1 and parts[members[0]].mode is not None]
+    alone = [members for members in by_mode(parts) if len({parts[index].chain.start for index in members}) == 1]
+    lone = [index for members in alone for index in members if parts[index].mode is not None]
     if (unconfirmed := sum(parts[index].weight for index in lone)) > _MOST_UNCONFIRMED_WEIGHT:
-        clause = f"{unconfirmed:.0%} of the weight is on chains that no other chain agrees with"
+        other = "chain from another starting point" if is_nested else "other chain"
+        clause = f"{unconfirmed:.0%} of the weight is on chains that no {other} agrees with"
         doubts.append(Doubt(clause, None))
     if (unchecked := sum(part.weight for part in parts if part.mode is None)) > _MOST_UNCONFIRMED_WEIGHT:
         clause = f"{unchecked:.0%} of the weight is on approximations or point estimates, which R-hat cannot check"

@@ -43,8 +43,8 @@ def sample_draws(chains: Sequence[StoredChain], last: bool = False) -> list[Arra
 def other_size(new: Arrays, old: Arrays) -> str | None:
     """In words, how the number of observations has changed, if it has."""
     for name, noun in zip(POINTWISE, ("observations", "held-out observations"), strict=True):
-        if name in new and name in old and new[name].shape[1] != old[name].shape[1]:
-            return f"it has {new[name].shape[1]} {noun}, and the stored chains have {old[name].shape[1]}"
+        if name in new and name in old and new[name].shape[-1] != old[name].shape[-1]:
+            return f"it has {new[name].shape[-1]} {noun}, and the stored chains have {old[name].shape[-1]}"
     return None
 
 

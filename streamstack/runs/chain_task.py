@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from streamstack_storage.bundles import SUPERCHAINS_NOTE
 from streamstack_storage.chain import StoredChain
 from streamstack_storage.draws import DIAGNOSTICS
 from streamstack_storage.outages import say
@@ -112,9 +113,11 @@ class ChainTask:
 
     def run(self, limits: Limits, *remarks: str) -> Outcome:
         sampler: Sampler = pickle.loads(self.sampler)
-        with files_of(self.store).open_writer(self.name, sampler.kind) as writer:
+        with files_of(self.store).open_writer(self.name, sampler.kind, members=self.seed.members) as writer:
             writer.write_labels(sampler.dims, sampler.coords)
             launch = {"ticket": self.ticket, **self.seed.notes(), "unrepeatable": False, STOP_SECONDS_NOTE: None}
+            if sampler.superchain_size > 1 and not writer.draws:
+                launch[SUPERCHAINS_NOTE] = list(map(str, self.seed.leaders(sampler.superchain_size)))
             writer.add({}, {**launch, **limits.notes(has_ended=False), "remarks": [*sampler.remarks, *remarks]})
             writer.flush()
             return _Run(self, sampler, writer, limits).to_its_end()

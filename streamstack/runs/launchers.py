@@ -1,15 +1,17 @@
 """Managed runs: start, pause and stop a sampler's chains on Dask, as the monitor says."""
 
+import itertools
 import sys
 import time
 import traceback
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from streamstack_storage.bundles import bundle_name
 from streamstack_storage.chain import StoredChain
 from streamstack_storage.pace import Pace
 from streamstack_storage.store import Store, files_of
@@ -71,6 +73,7 @@ class DaskLauncher(Launcher):
         self._client, self._workers = client, workers
         self._is_own_cluster = client is None
         self._may_fork, self._may_move = sampler.runs_in_forks, sampler.state_format is not None
+        self._is_vectorized = sampler.vectorized
         self._cluster: LocalWorkers | None = None
         self._running: dict[str, _Submitted] = {}
         self._waiting = WaitingChains(store)
@@ -134,15 +137,18 @@ class DaskLauncher(Launcher):
     def begin(self, snapshot: Sequence[StoredChain], previous: Decision) -> None:
         super().begin(snapshot, previous)
         self._found_draws = any(chain.record.draws for chain in snapshot)
-        for chain in snapshot:
+        for chain in files_of(self.store).written():
             record = chain.record
-            if record.name in previous.stop_chains:
+            self.members[record.name] = record.members
+            if set(previous.stop_chains).issuperset(record.members or [record.name]):
                 continue
             if "ticket" in record.notes and record.state in ("stopped", "dead", "running"):
                 self._waiting.add(chain)
             elif not record.draws and record.state in ("failed", "dead", "stopped"):
                 # It failed before its first draw, or was ended as it opened. A new chain takes its name and stream.
-                self._names.discard(record.name)
+                self._names -= {record.name, *record.members}
+                if record.members:  # the new bundle may have another size
+                    files_of(self.store).backend.remove(chain.folder)
 
     def remarks(self, decision: Decision) -> tuple[str, ...]:
         remarks = super().remarks(decision)
@@ -156,7 +162,7 @@ class DaskLauncher(Launcher):
         return remarks
 
     def pending(self) -> set[str]:
-        return {*self._running, *self._waiting.seeds}
+        return {chain for name in (*self._running, *self._waiting.seeds) for chain in self.members.get(name) or [name]}
 
     def poll(self) -> None:
         if self._cluster:
@@ -253,16 +259,28 @@ class DaskLauncher(Launcher):
                 one.worker = idlest
 
     def obey(self, decision: Decision) -> None:
-        self._retired = set(decision.stop_chains)
+        stopped = set(decision.stop_chains)
+        self._retired = stopped | {name for name, chains in self.members.items() if chains and stopped >= set(chains)}
         self._waiting.drop(self._retired)
         if decision.action == "stop":
             return
         super().obey(decision)
         self._continue_waiting()
-        for _ in range(decision.add_chains):
-            name, index = self.new_chain()
-            self._launch(name, Seed(self.entropy, index))
+        for name, seed in self._new_tasks(decision.add_chains):
+            self.members[name] = seed.members
+            self._launch(name, seed)
             self._has_fresh_chains = True
+
+    def _new_tasks(self, count: int) -> Iterator[tuple[str, Seed]]:
+        indices = dict(self.new_chain() for _ in range(count))
+        if not self._is_vectorized:
+            yield from ((name, Seed(self.entropy, index)) for name, index in indices.items())
+            return
+        # A bundle's streams are neighbours, and earlier chains may have left gaps.
+        for _, pairs in itertools.groupby(enumerate(indices.values()), lambda pair: pair[1] - pair[0]):
+            run = [index for _, index in pairs]
+            seed = Seed(self.entropy, run[0], len(run))
+            yield bundle_name(seed.members), seed
 
     def _launch(self, name: str, seed: Seed) -> None:
         self._connected()

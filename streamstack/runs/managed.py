@@ -33,6 +33,8 @@ class Launcher(ChainSource):
         self._seed = None if seed is None else checks.whole_number(seed, "seed", 0)
         self._names: set[str] = set()
         self._next_index = 0
+        # The chains of each bundle. Elsewhere in a launcher, a bundle counts as one chain.
+        self.members: dict[str, list[str]] = {}
         self.launched: list[str] = []
         self.failures: dict[str, str] = {}
 
@@ -80,11 +82,11 @@ class Launcher(ChainSource):
         return int(np.random.SeedSequence(self.entropy, spawn_key=(index,)).generate_state(1)[0]) % (2**31 - 1) + 1
 
     def record_end(self, name: str, state: str, error: str | None = None) -> None:
-        """Close a chain whose own process could not."""
+        """Close a chain or a bundle whose own process could not."""
         stored = files_of(self.store).chain(name)
         if stored is None or stored.record.state == "dead" or (error and not stored.record.error):
             with contextlib.suppress(StoreBusyError):
-                files_of(self.store).open_writer(name).end(state, error)
+                files_of(self.store).open_writer(name, members=self.members.get(name, ())).end(state, error)
 
     def raise_if_all_failed(self) -> None:
         if self.launched and self.failures.keys() >= set(self.launched):

@@ -18,17 +18,36 @@ from .protocol import Densities, Report, RunningChain, Sampler, State, UnfitStat
 
 
 class Seed(NamedTuple):
-    """A chain's random stream is stream number `stream` of its run's `entropy`."""
+    """A chain's random stream is stream number `stream` of its run's `entropy`.
+
+    A bundle has the `size` streams from that one on, and its chains are named by their numbers.
+    """
 
     entropy: int
     stream: int
+    size: int = 0
 
     @classmethod
     def of(cls, record: Record) -> "Seed":
-        return cls(int(record.notes["seed"]), record.notes["index"])
+        return cls(int(record.notes["seed"]), record.notes["index"], len(record.members))
+
+    @property
+    def members(self) -> list[str]:
+        return [f"chain-{index}" for index in range(self.stream, self.stream + self.size)]
 
     def notes(self) -> dict[str, Any]:
         return {"seed": str(self.entropy), "index": self.stream}
+
+    def leaders(self, superchain_size: int) -> list[int]:
+        """For each member, the stream whose starting point it takes."""
+        return [index - index % superchain_size for index in range(self.stream, self.stream + self.size)]
+
+    def start(self, sampler: Sampler, state: State | None, report: Report) -> RunningChain:
+        if not self.size:
+            return sampler.start(self.generator(), state, report)
+        pairs = enumerate(self.leaders(sampler.superchain_size), self.stream)
+        streams = [(Seed(self.entropy, own).generator(), Seed(self.entropy, first).generator()) for own, first in pairs]
+        return sampler.start_together(streams, state, report)
 
     def generator(self, *branch: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(self.stream, *branch)))
@@ -75,7 +94,7 @@ class Progress:
 
     @classmethod
     def from_seed(cls, sampler: Sampler, name: str, seed: Seed, report: Report = unheard) -> "Progress":
-        return cls(sampler, name, seed, sampler.start(seed.generator(), None, report))
+        return cls(sampler, name, seed, seed.start(sampler, None, report))
 
     @classmethod
     def from_checkpoint(
@@ -85,7 +104,7 @@ class Progress:
         now, before = sampler.settings(), checkpoint.settings
         if changed := sorted(name for name in {*now, *before} if now.get(name) != before.get(name)):
             raise UnfitState(f"its option {changed[0]} has changed")
-        progress = cls(sampler, name, seed, sampler.start(seed.generator(), checkpoint.state, report), checkpoint.made)
+        progress = cls(sampler, name, seed, seed.start(sampler, checkpoint.state, report), checkpoint.made)
         progress.unstored, progress.origin = checkpoint.unstored, checkpoint.number
         return progress
 
@@ -109,7 +128,7 @@ class Progress:
         except StopIteration:
             return False
         if item is not None:
-            block = as_arrays(self.name, *unpack(self.name, item))
+            block = as_arrays(self.name, *unpack(self.name, item), bundled=self._seed.size > 0)
             count = length(block)
             self.unstored, self.made = block if count else {}, self.made + count
         return True

@@ -2,11 +2,13 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+
+from ..errors import InputError
 
 # All that a chain needs in order to go on, its random state included, in values that `packing` accepts.
 State = dict[str, Any]
@@ -14,6 +16,8 @@ State = dict[str, Any]
 Densities = dict[str, np.ndarray]
 # Says what a chain does before its first draw, and which share of that is done.
 Report = Callable[[str, float | None], None]
+# A chain's own random stream, and that of the chain whose starting point it takes, which may be itself.
+Streams = tuple[np.random.Generator, np.random.Generator]
 
 
 class UnfitState(Exception):
@@ -51,6 +55,8 @@ class Sampler(ABC):
     # What `densities` computes. With the prior too, it alone tells whether the posterior has changed.
     knows_likelihood = knows_prior = False
     runs_in_forks = False
+    # The chains that a run adds at one time are started together, and so many neighbours share their starting point.
+    vectorized, superchain_size = False, 1
     # Whether its draws hold their log-likelihood. It is None if only they can tell.
     stores_log_lik: bool | None = None
 
@@ -64,6 +70,10 @@ class Sampler(ABC):
     @abstractmethod
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
         """A new chain, or the one that was saved as `state`. In both cases `rng` is as its seed made it."""
+
+    def start_together(self, streams: Sequence[Streams], state: State | None, report: Report) -> RunningChain:
+        """As `start`, for chains that advance as one. Their blocks have shape (draw, chain, ...)."""
+        raise InputError("the store's chains were vectorized, and this sampler cannot continue them; name a new store")
 
     def settings(self) -> dict[str, Any]:
         """The options that a chain cannot change on its way, such as the length of its warm-up."""

@@ -115,9 +115,10 @@ class SamplerCheck:
 
     def run(self) -> str | None:
         """Raises InputError if the data or the model has changed. Returns a warning if that cannot be told."""
-        ours = [chain for chain in files_of(self.store).snapshot() if "ticket" in chain.record.notes]
-        drawn, saved = chains_with_draws(self.store), [chain for chain in ours if chain.checkpoints.numbers()]
-        self._check_storing([chain for chain in ours if chain.record.draws and chain.record.state != "replaced"])
+        written = [chain for chain in files_of(self.store).written() if chain.record.state != "replaced"]
+        drawn = [chain for chain in written if chain.record.draws]
+        saved = [chain for chain in written if "ticket" in chain.record.notes and chain.checkpoints.numbers()]
+        self._check_storing([chain for chain in drawn if "ticket" in chain.record.notes])
         if self.chain:
             others = [chain for chain in saved if chain.record.draws]
             drawn, saved = ([one for one in chains if one.record.name == self.chain] for chains in (drawn, saved))

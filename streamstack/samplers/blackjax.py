@@ -150,6 +150,8 @@ def blackjax_sampler(
     held_out: Callable[[Any], Any] | None = None,
     segment: int = 50,
     store_log_lik: bool = True,
+    vectorized: bool = False,
+    superchain_size: int = 1,
     **options: Any,
 ) -> _BlackJax:
     """A sampler that runs BlackJAX's window adaptation, and then NUTS or HMC.
@@ -169,6 +171,10 @@ def blackjax_sampler(
     store_log_lik : bool
         If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
         `on_demand()` gives the same function for other calls.
+    vectorized : bool
+        Under `run`, the chains that start together advance as one array. `Policy(min_chains=...)` sets their number.
+    superchain_size : int
+        So many vectorized chains share each starting point, and are judged by nested R-hat.
     **options
         Each goes to `blackjax.window_adaptation`, to the algorithm, or to both, as their signatures say.
 
@@ -183,4 +189,5 @@ def blackjax_sampler(
         raise InputError("log_lik must be a function of a position; if it is not to be stored, add store_log_lik=False")
     sampler = _BlackJax((log_density, log_lik, init, held_out), warmup, algorithm, options, segment)
     sampler.set_storing(store_log_lik)
+    sampler.set_vectorized(vectorized, superchain_size)
     return sampler

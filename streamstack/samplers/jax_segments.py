@@ -1,26 +1,29 @@
 """What NumPyro and BlackJAX share: chains advance in segments of one jitted scan, compiled once in each process."""
 
 import contextlib
+import copy
 import hashlib
 import uuid
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from streamstack_storage.draws import Block
 
-from ..errors import require
+from ..errors import InputError, require
 from ..runs.probes import Probed
-from ..runs.protocol import Densities, Report, RunningChain, State, UnfitState
+from ..runs.protocol import Densities, Report, RunningChain, State, Streams, UnfitState
 from ..stats import checks
 from .adapter import COMPILING, StepCounter
 from .jax_selection import jax_selection
 from .jax_tracing import forget_changed_arrays, on_arrays, program_text, tracing
 from .on_demand import MayStoreParametersOnly, Selection
 
+KEY_KIND = "threefry2x32"  # whatever kind is the default
 _MODELS_KEPT = 8
 _COMPILED: dict[tuple[str, bool], "_Compiled"] = {}
 
@@ -39,16 +42,46 @@ class Kernel:
     warm_up: Callable[[Any, int, int], Any] | None = None
     # What a draw stores of a position.
     parameters: Callable[[Any], Any] = lambda position: position
+    # The first carries of many chains, stacked. It is for libraries whose `start` is slow, and may give up with None.
+    start_many: Callable[[list[np.random.Generator]], Any] = lambda rngs: None
+
+
+def _vectorized(kernel: Kernel) -> Kernel:
+    """The kernel of a stack of carries. Its position, by which a later run checks the model, is the first chain's."""
+    import jax
+
+    return replace(
+        kernel,
+        step=jax.vmap(kernel.step),
+        warm_up=kernel.warm_up and jax.vmap(kernel.warm_up, (0, None, None)),
+        position=lambda carries: jax.tree.map(lambda leaf: leaf[0], kernel.position(carries)),
+    )
+
+
+def _first_carries(kernel: Kernel, rngs: list[np.random.Generator]) -> Any:
+    import jax
+
+    if (carries := kernel.start_many(copy.deepcopy(rngs))) is not None:
+        return carries
+    each = [kernel.start(rng) for rng in rngs]
+    arrays = list(map(arrays_of, each))  # JAX is slow to stack hundreds of its own arrays
+    return jax.tree_util.tree_map_with_path(
+        partial(_leaf_from, {path: np.stack([one[path] for one in arrays]) for path in arrays[0]}), each[0]
+    )
 
 
 class _Compiled:
     def __init__(self, kernel: Kernel, segment: int, doubles: bool) -> None:
         import jax
 
-        self.kernel, self.doubles = kernel, doubles
+        self.kernel, self.doubles, self._length = kernel, doubles, segment
         self.segment = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: kernel.step(carry), carry, length=segment))
         self.densities, self.warm_up = on_arrays(kernel.densities, doubles), kernel.warm_up and jax.jit(kernel.warm_up)
         self._program: bytes | None = None
+
+    @cached_property
+    def vectorized(self) -> "_Compiled":
+        return _Compiled(_vectorized(self.kernel), self._length, self.doubles)
 
     def has_present_data(self, carry: Any) -> bool:
         """A compiled function holds the data as they were, though the user's arrays may since have changed."""
@@ -83,22 +116,26 @@ def tree_like(template: Any, arrays: dict[str, np.ndarray]) -> Any:
     found = {name: (array.shape, array.dtype) for name, array in arrays.items()}
     if odd := sorted(name for name in {*expected, *found} if expected.get(name) != found.get(name)):
         raise UnfitState(f"its state differs from theirs in the presence, shape or type of {odd[0]}")
+    return jax.tree_util.tree_map_with_path(partial(_leaf_from, arrays), template)
 
-    def leaf_like(path: Any, leaf: Any) -> Any:
-        array = arrays[jax.tree_util.keystr(path)]
-        if _is_key(leaf):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
-        return jax.numpy.asarray(array)
 
-    return jax.tree_util.tree_map_with_path(leaf_like, template)
+def _leaf_from(arrays: dict[str, np.ndarray], path: Any, template: Any) -> Any:
+    import jax
+
+    array = arrays[jax.tree_util.keystr(path)]
+    if _is_key(template):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
+    return jax.numpy.asarray(array)
 
 
 class _Chain(RunningChain):
-    def __init__(self, sampler: "SegmentedSampler", rng: np.random.Generator, saved: State | None, report: Report):
+    """One chain, or many as one. `start` gives the compiled functions and the first carry."""
+
+    def __init__(self, sampler: "SegmentedSampler", start: Callable[[], Any], saved: State | None, report: Report):
         report(COMPILING, None)
         self._segment, self._counter = sampler.segment, StepCounter(sampler.warmup, saved, report)
         with sampler.tracing():
-            self._compiled, self._carry = sampler.started(rng)
+            self._compiled, self._carry = start()
             if saved:
                 self._carry = tree_like(self._carry, saved["carry"])
 
@@ -178,7 +215,30 @@ class SegmentedSampler(MayStoreParametersOnly, Probed):
     def build(self) -> Kernel: ...
 
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
-        return _Chain(self, rng, state, report)
+        return _Chain(self, partial(self.started, rng), state, report)
+
+    def set_vectorized(self, vectorized: Any, superchain_size: Any) -> None:
+        if not isinstance(vectorized, bool | np.bool_):
+            raise InputError(f"vectorized must be True or False, not {vectorized!r}; Policy(min_chains=) sets how many")
+        self.vectorized = bool(vectorized)
+        self.superchain_size = checks.whole_number(superchain_size, "superchain_size", 1)
+        if self.superchain_size > 1 and not vectorized:
+            raise InputError("superchain_size needs vectorized=True")
+
+    def _started_together(self, streams: Sequence[Streams]) -> tuple[_Compiled, Any]:
+        import jax
+
+        compiled = self.started(copy.deepcopy(streams[0][0]))[0]
+        carries = _first_carries(compiled.kernel, [own for own, _ in streams])
+        if self.superchain_size > 1:
+            if not any(map(_is_key, jax.tree.leaves(carries))):
+                raise InputError("this kernel's state has no JAX key, so its chains cannot share a starting point")
+            shared = _first_carries(compiled.kernel, [leader for _, leader in streams])
+            carries = jax.tree.map(lambda own, leaders: own if _is_key(own) else leaders, carries, shared)
+        return compiled.vectorized, carries
+
+    def start_together(self, streams: Sequence[Streams], state: State | None, report: Report) -> RunningChain:
+        return _Chain(self, partial(self._started_together, streams), state, report)
 
     def settings(self) -> dict[str, Any]:
         return {"warmup": self.warmup}
@@ -192,5 +252,5 @@ class SegmentedSampler(MayStoreParametersOnly, Probed):
 def jax_key(rng: np.random.Generator) -> Any:
     import jax
 
-    first = jax.random.key(int(rng.integers(2**31)), impl="threefry2x32")  # whatever kind is the default
+    first = jax.random.key(int(rng.integers(2**31)), impl=KEY_KIND)
     return jax.random.fold_in(first, int(rng.integers(2**31)))

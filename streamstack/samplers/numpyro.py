@@ -1,5 +1,6 @@
 """NumPyro: a sampler from a kernel or a model."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from .adapter import warned
 from .hamiltonian import diagnostics, filled_tree
 from .held_out import ModelCall, has_argument
 from .jax_posteriors import numpyro_posterior
-from .jax_segments import Kernel, SegmentedSampler, jax_key
+from .jax_segments import KEY_KIND, Kernel, SegmentedSampler, jax_key
 from .on_demand import Selection, pointwise_size
 from .private_names import mask_of, max_tree_depth
 from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
@@ -207,12 +208,27 @@ class _NumPyro(SegmentedSampler):
             params = parameters(position)
             return self._densities({name: params[name] for name in position})
 
+        def start_many(rngs: list[np.random.Generator]) -> Any:
+            import jax
+
+            def start(key: Any) -> Any:
+                own = copy.deepcopy(kernel)  # a kernel keeps parts of the trace that initializes it
+                return own.init(jax.random.wrap_key_data(key, impl=KEY_KIND), self.warmup, None, args, kwargs)
+
+            try:
+                states = jax.jit(jax.vmap(start))(np.array([jax.random.key_data(jax_key(rng)) for rng in rngs]))
+            except jax.errors.JAXTypeError:  # its start cannot be compiled
+                return None
+            # Only a start of its own gives NumPyro's message about a model that has no valid point.
+            return states if np.isfinite(getattr(states, "potential_energy", 0.0)).all() else None
+
         return Kernel(
             lambda rng: kernel.init(jax_key(rng), self.warmup, None, args, kwargs),
             step,
             lambda state: getattr(state, kernel.sample_field),
             densities,
             parameters=parameters,
+            start_many=start_many,
         )
 
 
@@ -224,6 +240,8 @@ def numpyro_sampler(
     log_lik: str | Sequence[str] | None = None,
     segment: int = 50,
     store_log_lik: bool | None = None,
+    vectorized: bool | None = None,
+    superchain_size: int | None = None,
     **kwargs: Any,
 ) -> _NumPyro:
     """A sampler from a NumPyro kernel or model.
@@ -243,7 +261,12 @@ def numpyro_sampler(
         Draws in each compiled call.
     store_log_lik : bool, optional
         If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
-        `on_demand()` gives the same function for other calls. Like `log_lik`, it goes to a model that takes it.
+        `on_demand()` gives the same function for other calls.
+    vectorized : bool, optional
+        Under `run`, the chains that start together advance as one array. `Policy(min_chains=...)` sets their number.
+    superchain_size : int, optional
+        So many vectorized chains share each starting point, and are judged by nested R-hat.
+        Like `log_lik`, each of the last three options goes to a model that has an argument of its name.
 
     Returns
     -------
@@ -254,9 +277,11 @@ def numpyro_sampler(
     kernel = kernel if hasattr(kernel, "postprocess_fn") else infer.NUTS(kernel)
     if getattr(kernel, "model", None) is None:
         raise InputError("the kernel needs a NumPyro model, not only a potential function, to give a log-likelihood")
-    if store_log_lik is not None and has_argument(kernel.model, "store_log_lik"):
-        kwargs["store_log_lik"], store_log_lik = store_log_lik, None
+    given = {"store_log_lik": store_log_lik, "vectorized": vectorized, "superchain_size": superchain_size}
+    ours = {name: value for name, value in given.items() if value is not None}
+    kwargs |= {name: ours.pop(name) for name in list(ours) if has_argument(kernel.model, name)}
     sampler = _NumPyro(kernel, ModelCall.of(kernel.model, args, kwargs, held_out, log_lik), warmup, segment)
-    sampler.set_storing(store_log_lik is None or store_log_lik)
+    sampler.set_storing(ours.get("store_log_lik", True))
+    sampler.set_vectorized(ours.get("vectorized", False), ours.get("superchain_size", 1))
     warned(sampler.remarks)
     return sampler

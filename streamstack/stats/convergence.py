@@ -25,22 +25,34 @@ def _unknown(chains: Sequence[np.ndarray]) -> np.ndarray:
     return np.full(chains[0].shape[1], np.nan)
 
 
-def _rhat_of_ranks(pooled: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    parts = np.split(normal_scores(pooled[None])[0], np.cumsum(lengths)[:-1])
-    within = np.mean([part.var(axis=0, ddof=1) for part in parts], axis=0)
-    between = np.var([part.mean(axis=0) for part in parts], axis=0, ddof=1)
-    return np.sqrt(1 - np.mean(1 / lengths) + between / within)
+def _rhat_of_ranks(pooled: np.ndarray, lengths: np.ndarray, superchains: np.ndarray | None) -> np.ndarray:
+    scores, firsts = normal_scores(pooled[None])[0], np.cumsum(lengths) - lengths
+    means = np.add.reduceat(scores, firsts) / lengths[:, None]
+    within = np.add.reduceat((scores - np.repeat(means, lengths, axis=0)) ** 2, firsts) / (lengths[:, None] - 1)
+    if superchains is None:
+        return np.sqrt(1 - np.mean(1 / lengths) + means.var(axis=0, ddof=1) / within.mean(axis=0))
+    # Margossian et al. (2024), equations 6 to 8.
+    groups = [superchains == label for label in np.unique(superchains)]
+    between = np.var([means[group].mean(axis=0) for group in groups], axis=0, ddof=1)
+    inside = np.mean([means[group].var(axis=0, ddof=1) + within[group].mean(axis=0) for group in groups], axis=0)
+    return np.sqrt(1 + between / inside)
 
 
-def rank_rhat(chains: Sequence[np.ndarray]) -> np.ndarray:
-    """The larger of the rank-normalized and the folded split R-hat, from all draws of chains of any lengths."""
-    parts = [half for draws in chains if len(draws) >= 2 * _FEWEST_DRAWS for half in halves(draws)]
-    if not parts:
+def rank_rhat(chains: Sequence[np.ndarray], superchains: Sequence[str] | None = None) -> np.ndarray:
+    """The larger of the rank-normalized and the folded split R-hat, from all draws of chains of any lengths.
+
+    It is the nested R-hat, if `superchains` labels the chains by their starting points and there are several of those.
+    """
+    kept = [at for at, draws in enumerate(chains) if len(draws) >= 2 * _FEWEST_DRAWS]
+    if not kept:
         return _unknown(chains)
+    parts = [half for at in kept for half in halves(chains[at])]
+    labels = np.repeat([superchains[at] for at in kept], 2) if superchains else None
+    labels = labels if labels is not None and (labels != labels[0]).any() else None
     pooled, lengths = np.concatenate(parts), np.array([len(part) for part in parts])
     with np.errstate(invalid="ignore", divide="ignore"):
         folded = np.abs(pooled - np.median(pooled, axis=0))
-        rhat = np.fmax(_rhat_of_ranks(pooled, lengths), _rhat_of_ranks(folded, lengths))
+        rhat = np.fmax(_rhat_of_ranks(pooled, lengths, labels), _rhat_of_ranks(folded, lengths, labels))
         return np.where(np.ptp(pooled, axis=0) > 0, rhat, np.nan)
 
 

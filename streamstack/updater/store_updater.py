@@ -45,16 +45,8 @@ class StoreUpdater:
             [(r.id, r.draws, r.state, r.opened) for r in (chain.record for chain in snapshot)],
         )
         if self._last is None or self._last[0] != state:
-            if (
-                self._stacker.scorer.cache is None
-                and self._client is None
-                and any(isinstance(c, Member) for c in snapshot)
-            ):
-                # Files in the store would grow in number with the chains.
-                scratch = Scratch(self._stacker.settings.memory // 4)
-                self._stacker.scorer.cache = Cache(scratch, writable=True, first_rung=_FIRST_RUNG_WHEN_PACED)
-            elif self._stacker.scorer.cache is None:
-                self._stacker.scorer.cache = self._open_cache()
+            if self._stacker.scorer.cache is None:
+                self._stacker.scorer.cache = self._open_cache(any(isinstance(chain, Member) for chain in snapshot))
             self._last = None  # frees its arrays
             self._last = (state, self._stacker.stack([from_store(chain) for chain in snapshot], floor, earlier, cuts))
         return self._last[1]
@@ -63,7 +55,9 @@ class StoreUpdater:
         """As `stacker.restacked`. Later updates are not affected."""
         return restacked(stack, floor, limit, client=self._client, cache=self._stacker.scorer.cache, **options)
 
-    def _open_cache(self) -> Cache:
+    def _open_cache(self, has_bundles: bool) -> Cache:
+        if has_bundles and self._client is None:  # files in the store would grow in number with the chains
+            return Cache(Scratch(self._stacker.settings.memory // 4), writable=True, first_rung=_FIRST_RUNG_WHEN_PACED)
         backend = files_of(self._store).backend
         try:
             backend.write(
