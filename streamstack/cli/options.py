@@ -39,7 +39,7 @@ def options_from(arguments: Namespace) -> dict[str, Any]:
     if "groups" in options:
         options["groups"] = side_files.read_labels(options["groups"])
     names = [name.strip() for given in options.get("relabel", ()) for name in given.split(",")]
-    by, dim = arguments.relabel_by, arguments.relabel_dim
+    by, dim = (getattr(arguments, name, None) for name in ("relabel_by", "relabel_dim"))
     if names:
         options["relabel"] = {"names": names, "by": by, "dim": int(dim) if dim and dim.isdecimal() else dim}
     elif by or dim:

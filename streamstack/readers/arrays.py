@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..chains.chain import Chain
-from ..chains.choices import Role
 from ..chains.matrices import ArrayMatrix
 from ..chains.parameters import Values
 from ..chains.settings import OnDemand, Settings
 from ..errors import InputError
 from ..stats import checks
-from . import axes, hints
+from . import axes
 from .names import as_names
 from .sheets import Section, Sheet, Source, Variable
 
@@ -55,7 +54,8 @@ def parse_array(values: Any, source: Source, dimensions: int | None = None) -> l
     if not (chains := axes.by_chain(array, order)):
         count = f"over {axes.MOST_CHAINS:,}" if shape[order.index("chain")] else "no"
         raise InputError(f"{name} has shape {shape}, which makes {count} chains; state its order with axes (--axes)")
-    coords = {dims[at]: named[dims[at]].values for at in inner if dims and not inner[1:] and dims[at] in named.coords}
+    coords = {dims[at]: named[dims[at]].values if dims[at] in named.coords else None for at in inner if dims}
+    coords = coords if inner[1:] or set(coords) <= set(getattr(named, "coords", ())) else {}
     chains_by = f"axis {order.index('chain')} holds the chains" if len(chains) > 1 else None
     assumed, named_dims = axes.USUAL["chain" not in order :], axes.dims_of(named) if "draw" in dims else ()
     sheets = []
@@ -63,8 +63,6 @@ def parse_array(values: Any, source: Source, dimensions: int | None = None) -> l
         variable = Variable("", one, Section.ARRAY, axes=coords)
         sheets.append(Sheet(source, f"chain-{at}" if shape[2:] else "", [variable], chains_by, assumed, named_dims))
     sheets[0].remarks = _holes(array, name)
-    if "chain" not in order and inner[1:] and (dim := str(dims[inner[0]])) not in settings.roles:
-        sheets[0].warn(hints.about_role(dim, Role.OBSERVATION, "there is no dimension called chain", Role.CHAIN))
     return sheets
 
 

@@ -14,7 +14,7 @@ from ..chains.labels import as_words
 from ..chains.matrices import ArrayMatrix, Matrix, SideBySide
 from ..chains.parameters import Values
 from ..errors import InputError
-from . import axes, long_form
+from . import axes, hints, long_form
 from .checks import doubts, rows
 from .roles import assign
 from .sheets import Sheet, Variable
@@ -71,7 +71,9 @@ def whole_chain(sheet: Sheet) -> Chain:
             labels["coords"] |= {dim: own for dim, own in one.axes.items() if own is not None}
     choices = [Choice(one.name, role, why, one.size) for one, (role, why) in sheet.roles.items()]
     choices += [Choice("", Role.CHAIN, sheet.chains_by)] if sheet.chains_by else []
-    chain = Chain(sheet.name, used[0].values.shape[0], log_lik, held_out, params, remarks=sheet.remarks, **sheet.facts)
+    doubted = [hints.about_role(one.name, *sheet.roles[one], other) for one, other in sheet.doubts.items() if other]
+    remarks = (*sheet.remarks, *(f"{sheet.source.path}: {remark}" for remark in doubted))
+    chain = Chain(sheet.name, used[0].values.shape[0], log_lik, held_out, params, remarks=remarks, **sheet.facts)
     chain = replace(chain, observation_names=names, held_out_names=held_names, labels=labels.copy, choices=(*choices,))
     is_transposed = axes.stated_order(sheet.source.settings.axes, 2)[0] == "observation"
     if log_lik and sheet.table is not None and sheet.assumed_axes and is_transposed:

@@ -69,11 +69,11 @@ class FollowedRows:
         return arrays | {PARAMETER + name: values for name, values in flags.items()} if len(rows) else {}
 
     def _check(self, sheet: Sheet) -> None:
-        known = len(sheet.remarks)
         review(sheet)
         chain, settings = assembly.whole_chain(sheet), self.source.settings
-        found = list(columns.without_stray_columns([chain], "log_lik", settings)[0].remarks[known:])
-        found += missing.without_missing_observations([chain], settings)[0][0].remarks[len(chain.remarks) :]
+        cleaned = columns.without_stray_columns([chain], "log_lik", settings)[0]
+        said = *cleaned.remarks, *missing.without_missing_observations([chain], settings)[0][0].remarks
+        found = [remark for remark in said if remark not in self._header.remarks]
         self._notes["counters"] = [one.name for one in sheet.of(Role.DRAW, Role.IGNORE)]
         self._notes["doubts"] = [*(one + _REMEDY for one in found), *doubts.about_scale([chain], "log_lik")]
 

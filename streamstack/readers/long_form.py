@@ -8,7 +8,8 @@ import numpy as np
 from ..chains.choices import Role
 from ..errors import InputError
 from ..text.plain import listed
-from .names import names_a_draw
+from . import hints
+from .names import may_name_a_chain, names_a_draw
 from .roles import melted
 from .sheets import Section, Sheet, Variable
 from .tables.columns import codes
@@ -66,5 +67,7 @@ def widened(sheet: Sheet, remarks: tuple[str, ...] = ()) -> list[Sheet] | None:
                 yield (f"{name}[{','.join(index)}]" if index else name), values
 
     if len(keys) > 1 and not naming:
-        remarks += (f"{path} is in long form, and {listed([one.name for one in keys])} are read as the observation.",)
+        fact = f"{path} is in long form, and {listed([one.name for one in keys])} are read as the observation"
+        key = max((one.name for one in keys), key=may_name_a_chain)
+        remarks += (hints.doubt(fact, f"{key} is the chain", hints.option("roles", {key: Role.CHAIN})),)
     return [replace(wide, remarks=remarks, facts=sheet.facts) for wide in from_columns(sheet.source, columns())]

@@ -2,25 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..chains.chain import prepared
 from ..chains.matrices import Matrix, digest
 from ..errors import InputError
 from ..result.observations import Observations
-from ..result.result import Result, stack_of
 from ..stats import checks
 from ..stats.refitted import refitted_score
 from ..updater.record import Stack
 from ..updater.views import shares_within
-from . import load
+from .refits import matrices_of, returned_by
+from .views import column_blocks
 
 # A matrix with no more rows than this holds chains, and one with more holds draws.
 _MOST_CHAINS = 49
-_VALUES_AT_A_TIME = 1 << 18
 
 
 def _takes(function: Callable[..., Any], count: int) -> bool:
@@ -31,13 +28,6 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     except ValueError:  # some built-in functions have no signature
         return count == 1
     return True
-
-
-def _means(matrix: Matrix) -> np.ndarray:
-    draws = slice(max(0, matrix.draws - 256), matrix.draws)
-    step, count = _VALUES_AT_A_TIME // 256, matrix.observations
-    spans = (slice(start, min(start + step, count)) for start in range(0, count, step))
-    return np.concatenate([matrix.read(draws, span).mean(axis=0, dtype=np.float64) for span in spans])
 
 
 class LooRefitter:
@@ -52,28 +42,13 @@ class LooRefitter:
         self._shared: dict[int, dict[int | None, np.ndarray]] = {}
         self.remarks: dict[str, None] = {}
 
-    def _matrices(self, fit: Any) -> list[Matrix]:
-        if isinstance(fit, Result):
-            chains = [entry.chain.with_all_observations() for entry in stack_of(fit).entries if entry.length]
-        else:
-            settings = replace(self._stack.settings, held_out=None, axes=None, groups=None)
-            if isinstance(fit, np.ndarray):
-                fit, settings = [fit] if fit.ndim == 2 else fit, replace(settings, log_lik=None)
-            chains = [prepared(chain, settings, None, 0) for chain in load.load_chains(fit, settings, None)]
-        matrices = [chain.log_lik for chain in chains if chain.draws and chain.log_lik]
-        if not matrices or any(matrix.observations != self._seen.given for matrix in matrices):
-            raise InputError(
-                f"it has {matrices[0].observations if matrices else 'no'} observations; return the log-likelihood of "
-                f"the one that is left out, or of all {self._seen.given}, seen or not"
-            )
-        return matrices
-
     def _nearest_mode(self, matrix: Matrix, column: int) -> int:
         """By the mean log-likelihood of the other observations."""
         stack = self._stack
         if len(stack.modes) == 1:
             return 0
-        means, distances = self._seen.summed(_means(matrix)), []
+        blocks = column_blocks(matrix, slice(max(0, matrix.draws - 256), matrix.draws))
+        means, distances = self._seen.summed(np.concatenate([one.mean(axis=0, dtype=np.float64) for one in blocks])), []
         for members in stack.modes:
             loo = stack.entries[members[shares_within(stack, members).argmax()]].loo
             assert loo is not None
@@ -84,8 +59,6 @@ class LooRefitter:
 
     def _left_out(self, fit: Any, column: int) -> Iterator[tuple[int | None, np.ndarray]]:
         """Each refitted chain's mode, where that can be told, and its log-likelihood of the column."""
-        if fit is None:
-            raise InputError("it is None; return the log-likelihood of the observation under each draw of the refit")
         is_list = isinstance(fit, list | tuple) and all(isinstance(one, float | int) for one in fit)
         if is_list or isinstance(fit, float | int) or (hasattr(fit, "dtype") and hasattr(fit, "ndim")):
             fit = checks.real_array(fit, "it")
@@ -93,29 +66,21 @@ class LooRefitter:
             if fit.ndim < 2 or fit.shape[-1] == 1 or (is_by_chain and fit.shape[1] != self._seen.given):
                 yield None, fit.reshape(-1).astype(np.float64)
                 return
-        for matrix in self._matrices(fit):
+        wanted = f"return the log-likelihood of the left-out observation, or of all {self._seen.given}, seen or not"
+        for matrix in matrices_of(fit, self._stack.settings, self._seen.given, wanted):
             values = matrix.take(slice(0, matrix.draws), self._seen.members(column)).sum(axis=1, dtype=np.float64)
             yield self._nearest_mode(matrix, column), values
 
     def _called(self, chain: str, column: int) -> dict[int | None, np.ndarray]:
-        label, rng = (
-            self._seen.label(column),
-            np.random.default_rng([self._stack.settings.seed, int(digest(chain), 16), column]),
-        )
+        label = self._seen.label(column)
+        rng = np.random.default_rng([self._stack.settings.seed, int(digest(chain), 16), column])
         call = f"refit({chain!r}, {label!r}, rng)" if self._is_by_mode else f"refit({label!r})"
-        try:
-            fit = self._function(chain, label, rng) if self._is_by_mode else self._function(label)
-        except Exception as error:
-            error.add_note(f"This happened in {call}.")
-            raise
         found: dict[int | None, np.ndarray] = {}
-        try:
+        with returned_by(call, self._function, *((chain, label, rng) if self._is_by_mode else (label,))) as fit:
             for mode, values in self._left_out(fit, column):
                 if not len(values) or not (values < np.inf).all():
                     raise InputError("the left-out log-likelihood is empty, NaN or +inf; compute it for every draw")
                 found[mode] = np.append(found.get(mode, []), values)
-        except InputError as error:
-            raise InputError(f"what {call} returned cannot be used: {error}") from error
         return found
 
     def _included(self, members: list[int], column: int) -> np.ndarray | None:

@@ -35,27 +35,37 @@ def _label(words: str) -> Callable[[Any], bool]:
     return _matcher(rf"[\W_]*(?:(?:mcmc|n|i)[ _.-]?)?(?:{words})s?{_NUMBERING}?[\W_]*")
 
 
+def _word(words: str) -> Callable[[Any], bool]:
+    return _matcher(rf"(?:.*[^a-z])?(?:{words})(?:[^a-z].*)?")
+
+
 names_a_chain = _label("chain")
 names_a_replicate = _matcher(rf"replicate{_NUMBERING}?|(?:run|rep|replica){_NUMBERING}")
-may_name_a_chain = _label("run|rep|replica|replicate|fit|seed")
+may_name_a_chain = _label("run|rep|replica|replicate|fit|seed|walker")
 names_a_draw = _label("draw|iter|iteration|sample|step|sweep")
 names_an_observation = _label("obs|observation")
 may_name_a_counter = _label("draw|iter|iteration|sample|step|sweep|state|gen|generation|cycle|epoch")
 names_a_row_label = _matcher(r"(?-i:|X|\.\.\.1|index|level_[0-9]+|row\.?names?)")
 names_an_index = _matcher(r"Unnamed: [0-9]+|__index_level_[0-9]+__")
 names_a_total = _matcher(r"(?:row[ _.]?)?(?:total|sum)s?|deviance|lp|lp__|.*lik.*(?:total|sum)|(?:total|sum).*lik.*")
-names_weights = _matcher(r"weights?|multiplicity|repeats")
-names_log_weights = _matcher(r"\.log_weight|log_?weights|logwt")
+names_weights = _matcher(r"(?:sample[ _.]?)?weights?|mult|multiplicity|(?:n_?)?repeats")
+names_importance_weights = _matcher(r"\.?(?:log|importance|sample)[ _.]?w(?:t|eight)?s?")
 names_the_log_lik = _matcher(_ANY_LOG_LIK)
 mentions_a_log_lik = _matcher(rf".*{_ANY_LOG_LIK}.*")
 names_unseen_data = _matcher(r"(?:.*[\W_])?(?:test|val|valid|validation|new|oos|h[eo]ld_?out)(?:[\W_].*)?")
 names_something_else = _matcher(
-    r"(?:alpha|beta|mu|sigma|tau|theta|intercept|params?|log_?prior|y?[_.]?(?:rep|pred|hat))(?:[\W_]?[0-9]+\W?)?|.*__"
+    r"(?:alpha|beta|mu|sigma|tau|theta|intercept|params?|l(?:og)?_?prior|y?[_.]?(?:rep|pred|hat))(?:[\W_]?[0-9]+\W?)?|.*__"
 )
 names_the_variable = _matcher(r"\.?(?:variable|parameter|param|name|key|term|node)s?")
 names_the_value = _matcher(r"\.?values?")
-mentions_warm_up = _matcher(r"(?:.*[^a-z])?(?:warm.?up|burn.?in)(?:[^a-z].*)?")
-mentions_other_values = _matcher(r"(?:.*[^a-z])?(?:y_?rep|y?_?pred|ppc|params?|test|h[eo]ld.?out)(?:[^a-z].*)?")
+mentions_warm_up = _word("warm.?up|burn.?in|tune")
+mentions_other_draws = _word("warm.?up|burn.?in|combined|merged")
+mentions_other_values = _word("y_?rep|y?_?pred|ppc|params?|test|h[eo]ld.?out")
+_abbreviates_a_log_lik = _word("ll|llik|lpd|ln_?l(?:ik|ike)?|log_?l")
+
+
+def may_name_a_log_lik(name: str, size: int) -> bool:
+    return mentions_a_log_lik(name) or (size > 1 and _abbreviates_a_log_lik(name))
 
 
 def file_stem(path: str) -> str:

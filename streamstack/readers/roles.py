@@ -32,6 +32,7 @@ def assign(sheet: Sheet) -> Sheet:
                 raise _not_found(sheet, name, "held_out")
         _take_log_lik(sheet)
     _take_labels(sheet)
+    _doubt_dimensions(sheet)
     for variable in sheet.free:
         _take_remainder(sheet, variable)
     return sheet
@@ -95,10 +96,11 @@ def _take_group(sheet: Sheet) -> None:
 
 def _sizes(sheet: Sheet) -> dict[str, int]:
     """Of the numeric variables that have no role yet. Numbered columns count as one variable."""
-    sizes = Counter[str]()
+    sizes, scored = Counter[str](), [one.name for one in sheet.of(Role.OBSERVATION)]
     for one in sheet.free:
         if one.kind in ("whole", "fraction") and one.section in (*_OWN_SECTIONS, Section.LOG_LIK, "sample_stats"):
-            sizes[one.name if one.column is None else names.family_of(one.name)] += one.size
+            family = names.family_of(one.name)
+            sizes[one.name if one.column is None or family in scored else family] += one.size
     return sizes
 
 
@@ -166,12 +168,14 @@ def _doubt_names(sheet: Sheet, chosen: Sequence[Variable]) -> None:
 def _doubt_the_choice(sheet: Sheet) -> None:
     """Other variables may be log-likelihoods too, and some of a group's may not be those of the training data."""
     scored, observed = [one.name for one in sheet.of(Role.OBSERVATION) if one.name], sheet.facts.get("observed")
-    others = [name for name in _sizes(sheet) if names.mentions_a_log_lik(name) and not names.names_a_total(name)]
+    likely = (own for own, size in _sizes(sheet).items() if names.may_name_a_log_lik(own, size))
+    others = [name for name in likely if not names.names_a_total(name) and not names.names_unseen_data(name)]
     if not sheet.of(Role.OBSERVATION) and sheet.source.settings.held_out is None:
         raise _not_found(sheet, "log_lik", "log_lik", others)
     in_group = any(one.section == Section.LOG_LIK for one in sheet.roles)  # which was made from a variable log_lik
     others = [name for name in others if name not in scored and not (in_group and names.names_the_log_lik(name))]
-    fitted = [name for name in scored if observed and name in observed] or scored
+    fitted = [name for name in scored if observed and name in observed]
+    fitted = fitted or [name for name in scored if not names.names_something_else(name)]
     training = [name for name in fitted if not names.names_unseen_data(name)]
     for condition, choice in (
         (f"{listed(others)} is also the log-likelihood of the training data", scored + others),
@@ -180,6 +184,15 @@ def _doubt_the_choice(sheet: Sheet) -> None:
         if scored and choice and choice != scored:
             options = hints.option("log_lik", choice), hints.option("log_lik", scored)
             sheet.warn(hints.doubt(f"what is scored is {listed(scored)}", condition, *options))
+
+
+def _doubt_dimensions(sheet: Sheet) -> None:
+    """An xarray object without a dimension called chain may have its chains along another."""
+    dims = [dim for one in sheet.of(Role.OBSERVATION) if len(one.axes) > 1 for dim in one.axes]
+    is_stated = any(str(dim).removesuffix("_") in sheet.source.settings.roles for dim in dims)
+    if dims and sheet.dims[:1] == ("draw",) and not (sheet.chains_by or is_stated):
+        dim = str(max(dims, key=names.may_name_a_chain))
+        sheet.warn(hints.about_role(dim, Role.OBSERVATION, "there is no dimension called chain", Role.CHAIN))
 
 
 def _not_found(sheet: Sheet, name: str, option: str, candidates: Sequence[str] = ()) -> InputError:
@@ -201,14 +214,16 @@ def _not_found(sheet: Sheet, name: str, option: str, candidates: Sequence[str] =
 def _take_labels(sheet: Sheet) -> None:
     """A model may have a parameter called chain or draw. It is one in Stan's files, and wherever it has fractions."""
     is_wide = not all(one.is_scalar for one in sheet.of(Role.OBSERVATION, Role.HELD_OUT))
+    stated = sheet.source.settings.roles
     for role, usual in ((Role.CHAIN, names.CHAIN_COLUMNS), (Role.DRAW, names.DRAW_COLUMNS)):
         columns = [one for one in sheet.free if one.column is not None]
         for column in sorted(columns, key=lambda one: (*usual, one.name).index(one.name)):
             name, may_label = column.name, not sheet.is_stan and column.kind != "fraction"
-            is_usual = name in usual and (may_label or not name.isalpha())
-            if (role == Role.CHAIN and may_label and is_wide and names.names_a_replicate(name)) or (
-                (is_usual or (role == Role.CHAIN and may_label and names.names_a_chain(name))) and not sheet.of(role)
-            ):
+            is_usual, may_part = name in usual and (may_label or not name.isalpha()), may_label and role == Role.CHAIN
+            # Several fits may each number their chains from 1, so a column that is stated to part them is one more.
+            is_taken = any(role == Role.DRAW or one.name not in stated for one in sheet.of(role))
+            is_named = is_usual or (may_part and names.names_a_chain(name))
+            if (is_named and not is_taken) or (may_part and is_wide and names.names_a_replicate(name)):
                 sheet.give(column, role, "its name says so")
             elif is_usual:
                 sheet.give(column, Role.IGNORE, f"another column gives the {role}")
@@ -231,7 +246,7 @@ def doubts_about_files(unnamed: Mapping[str, bool]) -> list[str]:
     stems = {path: names.file_stem(path) for path in unnamed}
     some_are_named = any(map(names.mentions_a_log_lik, stems.values()))
     wholes = {match[1] for stem in stems.values() if (match := re.fullmatch(r"(.+)_(?:path|run)_[0-9]+", stem))}
-    odd = [path for path, stem in stems.items() if names.mentions_warm_up(stem) or stem in wholes]
+    odd = [path for path, stem in stems.items() if names.mentions_other_draws(stem) or stem in wholes]
     for path, stem in ((path, stem) for path, stem in stems.items() if unnamed[path] and path not in odd):
         if names.mentions_other_values(stem) or (some_are_named and not names.mentions_a_log_lik(stem)):
             odd.append(path)

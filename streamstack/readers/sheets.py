@@ -9,7 +9,6 @@ from typing import Any, Literal
 from ..chains.choices import Role
 from ..chains.settings import Settings
 from ..errors import InputError
-from . import hints
 
 # A table's column has the kind of its first cell. "unfit" is anything that has no number for each draw.
 Kind = Literal["whole", "fraction", "text", "unfit"]
@@ -82,6 +81,8 @@ class Sheet:
     remarks: tuple[str, ...] = ()
     # Each variable's role and the reason. Observations are scored in this order.
     roles: dict[Variable, tuple[Role, str]] = field(default_factory=dict)
+    # The role that a variable may have instead, of which the user is told.
+    doubts: dict[Variable, Role | None] = field(default_factory=dict)
 
     @property
     def free(self) -> list[Variable]:
@@ -91,15 +92,12 @@ class Sheet:
         return [variable for variable, (role, _) in self.roles.items() if role in roles]
 
     def give(self, variable: Variable, role: Role, why: str, otherwise: Role | None = None) -> None:
-        """If the role might be `otherwise`, the user is told."""
         name, is_label = variable.name, role in (Role.CHAIN, Role.DRAW, Role.REPEATS)
         if is_label and variable.column is None:
             raise InputError(f"{self.source.path}: {name} is no single column of a table, so it cannot give the {role}")
         if variable.kind in ("text", "unfit") and role not in (Role.IGNORE, Role.CHAIN, Role.DRAW):
             raise InputError(f'{self.source.path}: {name} must hold numbers, in a column or along a "draw" dimension')
-        self.roles[variable] = role, why
-        if otherwise:
-            self.warn(hints.about_role(name, role, why, otherwise))
+        self.roles[variable], self.doubts[variable] = (role, why), otherwise
 
     def warn(self, remark: str) -> None:
         self.remarks += (f"{self.source.path}: {remark}",)

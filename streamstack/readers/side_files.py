@@ -36,6 +36,12 @@ def read_numbers(path: str) -> np.ndarray:
     return _numbers(path, Dialect(","), rows if looks_numeric(rows[0][1]) else rows[1:])
 
 
+def _holds_words(cells: Sequence[str]) -> bool:
+    """Beside decimal numbers, other cells are damaged ones and no labels."""
+    numbers = [cell for cell in cells if looks_numeric(cell)]
+    return len(numbers) < len(cells) and not any("." in cell or "," in cell for cell in numbers)
+
+
 def read_features(
     path: str, discrete: Sequence[str], continuous: Sequence[str] | None = None
 ) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
@@ -47,11 +53,13 @@ def read_features(
     for (number, _), cells in zip(rows, table, strict=True):
         if len(cells) != len(header):
             raise InputError(f"{path}, line {number}: {len(cells)} values, but the header has {len(header)} columns")
+        if any(cell and not name for name, cell in zip(header[1:], cells[1:], strict=True)):
+            raise InputError(f"{path}, line {number}: a value has no column name; the header must be the first line")
     columns = {name: [cells[field] for cells in table] for field, name in enumerate(header) if name}
     if lacking := [name for name in (*discrete, *(continuous or ())) if name not in columns]:
         raise InputError(f"{path} has no column {lacking[0]}; it has {', '.join(columns)}")
     if continuous is None:
-        discrete = [name for name, cells in columns.items() if name in discrete or not all(map(looks_numeric, cells))]
+        discrete = [name for name, cells in columns.items() if name in discrete or _holds_words(cells)]
         continuous = [name for name in columns if name not in discrete]
     lines = [number for number, _ in rows]
     numbers = {name: _numbers(path, dialect, list(zip(lines, columns[name], strict=True))) for name in continuous}

@@ -65,7 +65,9 @@ def _totals(block: np.ndarray, sizes: list[int]) -> Iterator[int]:
             yield at
     first = np.nan_to_num(block[0], posinf=0, neginf=0)
     nearest = np.argsort(np.where(first == 0, np.inf, np.abs(first.sum() - 2 * first)))[:3].tolist()
-    yield from [at for at in nearest if _is_total(block[:, at], np.delete(block, at, axis=1))][:1]
+    # A negated total, or a deviance, is the largest value.
+    scaled = [*((at, 1) for at in nearest), (int(first.argmax()), -1), (int(first.argmax()), -2)]
+    yield from [at for at, scale in scaled if _is_total(block[:, at] / scale, np.delete(block, at, axis=1))][:1]
 
 
 def _are_in_proportion(block: np.ndarray, total: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ from ...chains.matrices import Matrix
 from ...errors import InputError
 from ...text.plain import listed
 from .. import hints
+from ..names import mentions_warm_up
 from ..sheets import Section, Sheet, Variable
 from ..views import column_blocks, first_columns
 from .rows import STEADY_ROWS
@@ -42,12 +43,16 @@ def about_scale(chains: Sequence[Chain], stream: str) -> list[str]:
 
 def about_warm_up(chains: Sequence[Chain], discarded: int) -> list[str]:
     """Stan's step size changes in most draws of its warm-up, and then settles for good. With jitter it never does."""
-    rows, name = 0, ""
+    rows, fact = 0, ""
     for chain in (one for one in chains if "stepsize__" in one.params and not one.record):
         changes = np.flatnonzero(np.diff(chain.params["stepsize__"].read().ravel()) != 0) + 1
         if len(changes) > 2 and rows < changes[-1] < min(2 * len(changes), chain.draws - STEADY_ROWS + 1):
-            rows, name = int(changes[-1]), chain.name
-    fact = f"The step size of {name} still adapts in the first {rows} draws"
+            rows = int(changes[-1])
+            fact = f"The step size of {chain.name} still adapts in the first {rows} draws"
+    for chain, flag in ((one, name) for one in chains for name in one.params if mentions_warm_up(name)):
+        values = chain.params[flag].read() if not chain.params[flag].shape else np.zeros(0)
+        if rows < (count := np.count_nonzero(values)) < chain.draws and (values[:count] == 1).all():
+            rows, fact = int(count), f"{flag} marks the first {count} draws of {chain.name}"
     return [hints.doubt(fact, "they are warm-up", hints.option("discard", rows))] * (rows > discarded)
 
 

@@ -6,12 +6,15 @@ from ...chains.choices import Role
 from ...errors import InputError
 from .. import hints, names
 from ..sheets import Section, Sheet, Variable
+from ..tables.columns import codes
 
 # Fewer rows than this follow a pattern by chance.
 _LEAST_ROWS = 8
 # Stan's step size stays the same for at least so many draws, once it has adapted.
 STEADY_ROWS = 20
 _MOST_REPEATS = 10**8
+# A counter serves several chains if it has fewer distinct numbers than this for each row.
+_REPEATING = 0.6
 
 
 def are_whole(values: np.ndarray) -> np.ndarray:
@@ -29,7 +32,7 @@ def _restarts(values: np.ndarray) -> bool:
 
 def runs_of(counter: np.ndarray) -> np.ndarray | None:
     """Each row's chain, from 1, if a counter starts again, or gives most of its numbers to several rows in a row."""
-    if (np.diff(counter) >= 0).all() and len(np.unique(counter)) < 0.6 * len(counter):
+    if (np.diff(counter) >= 0).all() and len(np.unique(counter)) < _REPEATING * len(counter):
         return np.arange(len(counter)) - np.searchsorted(counter, counter) + 1.0
     return np.cumsum(np.r_[True, np.diff(counter) < 0]) if _restarts(counter) else None
 
@@ -45,10 +48,15 @@ def counts_rows(values: np.ndarray) -> bool:
     return len(counts) >= _LEAST_ROWS and bool((steps >= 0).all() or counts.min() == counts.max() or _restarts(values))
 
 
+def _is_in_few_levels(values: np.ndarray) -> bool:
+    counts = np.unique(values, return_counts=True)[1]
+    return len(counts) > 1 and counts.min() >= max(_LEAST_ROWS, len(counts))
+
+
 def labels_chains(values: np.ndarray, any_lengths: bool = True) -> bool:
     """The numbers from 0 or 1 up, in turns or in long blocks. A parameter's are hardly of one length."""
     levels, counts = np.unique(values, return_counts=True)
-    if len(levels) < 2 or counts.min() < max(_LEAST_ROWS, len(levels)) or levels[0] not in (0, 1):
+    if not _is_in_few_levels(values) or levels[0] not in (0, 1):
         return False
     turns = values[: len(levels) * counts.min()]  # until the shortest chain ends
     in_blocks = (np.diff(values) >= 0).all() and (any_lengths or len(set(counts)) == 1)
@@ -67,20 +75,33 @@ def _refuse_a_second_header(sheet: Sheet) -> None:
 
 
 def _review_weights(sheet: Sheet, column: Variable) -> None:
-    name, values, is_cobaya = column.name, column.values, any(one.name == "minuslogpost" for one in sheet.variables)
-    if names.names_weights(name) and are_repeat_counts(values) and values.max() > 1:
+    name, is_cobaya = column.name, any(one.name == "minuslogpost" for one in sheet.variables)
+    if not np.ptp(values := np.asarray(column.values[:], np.float64)) > 0:
+        return
+    if names.names_weights(name) and column.column is not None and are_repeat_counts(values) and values.max() > 1:
         sheet.give(column, Role.REPEATS, "it is named so, and holds whole numbers", Role.PARAMETER)
-    elif names.names_log_weights(name) or is_cobaya or abs(values.sum() - 1) < 1e-3:
+    elif names.names_importance_weights(name) or is_cobaya or abs(values.sum() - 1) < 1e-3:
         same = hints.option("roles", {name: Role.PARAMETER})
         sheet.warn(hints.doubt(f"{name} is not applied", "it weights the draws", "draws resampled by it", same))
 
 
-def _find_chains(sheet: Sheet, columns: list[Variable]) -> None:
+def _find_chain_column(sheet: Sheet, columns: list[Variable]) -> None:
+    """Beside a column of chains, another counts only if it tells apart fits whose iterations are the same."""
+    keys, rows = [one.values for one in sheet.of(Role.CHAIN) + sheet.of(Role.DRAW)[:1]], len(sheet.table)
+    distinct = len(codes(*keys)[1]) if sheet.of(Role.DRAW) else rows
+    for column in (one for one in columns if not one.name.endswith("__") and _is_in_few_levels(one.values)):
+        role, is_first = sheet.roles[column][0], not sheet.of(Role.CHAIN)
+        if is_first and role == Role.PARAMETER and labels_chains(column.values, distinct < rows):
+            return sheet.give(column, Role.CHAIN, "its values number blocks or turns of rows", role)
+        if distinct < _REPEATING * rows and len(codes(*keys, column.values)[1]) == rows:
+            return sheet.give(column, Role.CHAIN, "it tells apart the rows that have the same iteration", role)
+        if is_first and names.may_name_a_chain(column.name):
+            return sheet.give(column, Role.CHAIN, "it has few values, as its name suggests", role)
+
+
+def _find_runs(sheet: Sheet, columns: list[Variable]) -> None:
     orders, one_chain = sheet.of(Role.DRAW)[:1], hints.option("chains", 1)
     recurs = any(len(np.unique(one.values, equal_nan=False)) < len(one.values) for one in orders)
-    for column in (one for one in columns if sheet.roles[one][0] == Role.PARAMETER and not one.name.endswith("__")):
-        if labels_chains(column.values, recurs or names.may_name_a_chain(column.name)):
-            return sheet.give(column, Role.CHAIN, "its values number blocks or turns of rows", Role.PARAMETER)
     if recurs and _restarts(orders[0].values):
         count = hints.option("chains", int(np.sum(orders[0].values == orders[0].values[0])))
         fact = f"{sheet.source.path} has the same iteration twice; if it holds several chains, add a column .chain"
@@ -103,23 +124,33 @@ def _find_chains(sheet: Sheet, columns: list[Variable]) -> None:
 
 def review(sheet: Sheet) -> None:
     """Names such as step, state or weight may be a parameter's, and a label may have any name."""
+    settings = sheet.source.settings
+    unstated = [
+        one for one in sheet.variables if one.is_scalar and one.name not in settings.roles and not sheet.is_stan
+    ]
+    for one in (one for one in unstated if sheet.roles[one][0] == Role.PARAMETER and one.values.shape[0] > 2):
+        if names.names_weights(one.name) or names.names_importance_weights(one.name):
+            _review_weights(sheet, one)
     if sheet.table is None or sheet.is_stan or len(sheet.table) < 3:
         return
     _refuse_a_second_header(sheet)
-    settings, suspects = sheet.source.settings, []
-    for column, (role, _) in list(sheet.roles.items()):
-        name, is_open = column.name, role == Role.PARAMETER or column.section == Section.INDEX
-        if not is_open or column.column is None or name in settings.roles or column.kind == "text":
-            continue
-        if (names.names_weights(name) or names.names_log_weights(name)) and np.ptp(column.values) > 0:
-            _review_weights(sheet, column)
-        elif column.kind == "whole" or name == "stepsize__":
-            suspects.append(column)
-            if (names.may_name_a_counter(name) or names.names_a_row_label(name)) and counts_rows(column.values):
-                role = Role.DRAW if names.names_a_draw(name) and not sheet.of(Role.DRAW) else Role.IGNORE
-                sheet.give(column, role, "it counts the rows, as its name suggests")
-    if not (sheet.of(Role.CHAIN) or sheet.chains_by or settings.chains):
-        _find_chains(sheet, suspects)
+    columns = [
+        one for one in unstated if one.column is not None and (one.kind != "fraction" or one.name == "stepsize__")
+    ]
+    suspects = [one for one in columns if sheet.roles[one][0] == Role.PARAMETER or one.section == Section.INDEX]
+    suspects = [one for one in suspects if one.kind != "text"]
+    for column in suspects:
+        name = column.name
+        if (names.may_name_a_counter(name) or names.names_a_row_label(name)) and counts_rows(column.values):
+            role = Role.DRAW if names.names_a_draw(name) and not sheet.of(Role.DRAW) else Role.IGNORE
+            sheet.give(column, role, "it counts the rows, as its name suggests")
+    if not (sheet.chains_by or settings.chains):
+        open_roles = [
+            one for one in columns if sheet.roles[one][0] == Role.PARAMETER or sheet.doubts[one] == Role.CHAIN
+        ]
+        _find_chain_column(sheet, open_roles)
+        if not sheet.of(Role.CHAIN):
+            _find_runs(sheet, suspects)
     for column in (one for one in suspects if sheet.roles[one][0] == Role.PARAMETER and counts_rows(one.values)):
         if np.mean(np.diff(column.values) == np.median(np.diff(column.values))) > 0.8:
             sheet.give(column, Role.IGNORE, "it counts the rows", Role.PARAMETER)

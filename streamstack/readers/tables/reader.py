@@ -1,5 +1,6 @@
 """Read a Stan CSV file or a plain table of draws, a block of rows at a time, from any point on."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -135,8 +136,9 @@ class TableReader:
         refused = run.uncorrected == "jacobian" and source.settings.correct
         fault = "jacobian=false cannot be corrected; correct=False (--no-correct) stacks it" if refused else None
         is_one_chain = run.is_stan and not {".chain", "chain__", "chain_id"} & set(self.names)
+        may_be_joined = len(rows) >= 2 * (run.expected_draws or math.inf)
         found = Table(source, self.names, rows, words).sheets(
-            chains_by="Stan writes each chain to a file of its own" if is_one_chain else None,
+            chains_by="Stan writes each chain to a file of its own" if is_one_chain and not may_be_joined else None,
             is_stan=is_one_chain,
             remarks=tuple(self.remarks),
             facts={"kind": run.kind, "state": state, "resampled": run.resampled, "fault": fault},
