@@ -147,6 +147,22 @@ def endless(models, tmp_path, *sample):
     return [executable(models, "normal"), "sample", "num_samples=2000000000", *sample, "data", f"file={data}"]
 
 
+def test_an_approximation_is_corrected_only_by_a_log_density_that_allows_it(models, tmp_path):
+    y = Y[:12]
+    data = saved(tmp_path / "data.json", {"N": len(y), "y": y.tolist()})
+    limit = np.sqrt(len(y) * y.var() / stats.chi2.ppf(0.33, len(y) - 1))  # sigma exceeds it with probability 0.33
+
+    def laplace(jacobian):
+        mode = fit(models, "normal", data, tmp_path / "mode.csv", "optimize", jacobian)
+        return fit(models, "normal", data, tmp_path / "laplace.csv", "laplace", jacobian, f"mode={mode}", "draws=8000")
+
+    assert ss.stack(laplace("jacobian=1")).expectation(lambda p: p["sigma"] > limit) == pytest.approx(0.33, abs=0.04)
+    with pytest.raises(ss.InputError, match="jacobian=false cannot be corrected"):
+        ss.stack(laplace("jacobian=0"))
+    result = ss.stack(fit(models, "normal", data, tmp_path / "paths.csv", "pathfinder", "calculate_lp=0"))
+    assert result.draws.tolist() == [4000] and "calculate_lp=true" in " ".join(result.warnings)
+
+
 def test_a_fast_program_is_held_back(models, store, tmp_path):
     command = [*endless(models, tmp_path), "random", "seed={seed}", "output", "file={output}"]
     out, _ = streamstack("run", "--store", store.path, "--json", "--", *command)

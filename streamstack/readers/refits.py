@@ -40,7 +40,7 @@ def matrices_of(fit: Any, settings: Settings, observations: int, wanted: str) ->
         settings = replace(settings, held_out=None, axes=None, roles=None, chains=None)
         if hasattr(fit, "dtype") and hasattr(fit, "ndim"):
             fit, settings = [fit] if fit.ndim == 2 else fit, replace(settings, log_lik=None)
-        chains = [prepared(chain, settings, None, 0) for chain in load.load_chains(fit, settings, None) if chain.draws]
+        chains = [prepared(one, settings, None, 0) for one in load.load_chains(fit, settings, None) if one.is_present]
     matrices = [chain.log_lik for chain in chains if chain.log_lik]
     if len(matrices) < max(1, len(chains)):
         raise InputError(f"it has no log-likelihood; {wanted}")

@@ -32,13 +32,13 @@ def read_labels(path: str) -> list[str]:
 
 def read_numbers(path: str) -> np.ndarray:
     """One a line, perhaps under a header."""
-    rows = [(number, line.strip('"')) for number, line in _lines(path)]
+    rows = [(number, line.rstrip(",;\t").strip('"')) for number, line in _lines(path)]
     return _numbers(path, Dialect(","), rows if looks_numeric(rows[0][1]) else rows[1:])
 
 
 def _holds_words(cells: Sequence[str]) -> bool:
     """Beside decimal numbers, other cells are damaged ones and no labels."""
-    numbers = [cell for cell in cells if looks_numeric(cell)]
+    numbers = [cell for cell in cells if looks_numeric("".join(cell.split()))]
     return len(numbers) < len(cells) and not any("." in cell or "," in cell for cell in numbers)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chains.chain import LOG_APPROXIMATION, LOG_DENSITY, Chain
 from ..chains.matrices import Matrix
-from ..chains.settings import Settings
+from ..chains.settings import OnDemand, Settings
 from ..errors import InputError
 from ..stats import checks
 from ..stats.modes import CONSTANTS
@@ -143,7 +143,8 @@ def _fault(known: MatrixScores, chain: Chain, stream: str, settings: Settings) -
     if settings.groups is not None:
         return str(invalid).replace("observation", "group")
     names = chain.observation_names
-    remedy = "" if chain.record else '; failed_draws="drop" (--failed-draws drop) leaves out such draws'
+    is_read = not (chain.record or isinstance(settings.log_lik, OnDemand))
+    remedy = '; failed_draws="drop" (--failed-draws drop) leaves out such draws' if is_read else ""
     return f"{invalid}{f', which is {names[invalid.observation]}' if names else ''}{remedy}"
 
 

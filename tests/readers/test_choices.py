@@ -71,10 +71,20 @@ DOUBTS = {
     "a second variable": (two_variables("log_lik", "log_lik_agd"), LOG_LIK[..., :2], LOG_LIK, LOG_LIK[..., :2]),
     "a second spelling": (two_variables("log_lik", "y_loglik"), LOG_LIK[..., :2], LOG_LIK, LOG_LIK[..., :2]),
     "numbered variables": ([one.assign(mu=0.5) for one in two_variables("log_lik1", "log_lik2")], None, LOG_LIK),
+    "an abbreviation": (two_variables("log_lik", "ll_b"), LOG_LIK[..., :2], LOG_LIK, LOG_LIK[..., :2]),
+    "one more number": (
+        [one.rename(columns={"log_lik[6]": "log_lik2"}) for one in frames(LOG_LIK)],
+        LOG_LIK[..., :5],
+        LOG_LIK,
+        LOG_LIK[..., :5],
+    ),
+    "training and test data": (two_variables("log_lik_train", "log_lik_test"), None, LOG_LIK[..., :2]),
+    "a prior in the group": (tree(LOG_LIK[..., :5], lprior=LOG_LIK[..., 5]), LOG_LIK, LOG_LIK[..., :5], LOG_LIK),
     "test data in the group": (tree(LOG_LIK[..., :4], y_test=LOG_LIK[..., 4:]), LOG_LIK, LOG_LIK[..., :4], LOG_LIK),
     "unobserved data": (tree(LOG_LIK[..., :4], Y[:4], z=LOG_LIK[..., 4:]), LOG_LIK, LOG_LIK[..., :4], LOG_LIK),
     "a named total": (tree(LOG_LIK, total=LOG_LIK.sum(axis=2)), LOG_LIK, WITH_TOTAL, LOG_LIK),
     "a total": (WITH_TOTAL, LOG_LIK, WITH_TOTAL, LOG_LIK),
+    "a deviance": (deviance := WITH_TOTAL * [*[1] * 6, -2], LOG_LIK, deviance, LOG_LIK),
     "a total in a table": (frames(WITH_TOTAL), LOG_LIK, WITH_TOTAL, LOG_LIK),
     "a counter": (WITH_COUNTER, LOG_LIK, WITH_COUNTER, LOG_LIK),
     "columns in proportion": (POISSON, POISSON, POISSON[..., :2], POISSON),
@@ -91,6 +101,11 @@ DOUBTS = {
         np.repeat(LOG_LIK, COUNTS, axis=1),
     ),
     "importance weights": ([one.assign(weight=COUNTS / COUNTS.sum()) for one in frames(LOG_LIK)], LOG_LIK, LOG_LIK),
+    "importance weights, in ArviZ": (
+        xr.Dataset({"log_lik": (("chain", "draw", "i"), LOG_LIK), "log_weight": (("chain", "draw"), MU)}),
+        *[LOG_LIK] * 2,
+    ),
+    "a flag for warm-up": ([one.assign(is_warmup=np.arange(120) < 30) for one in frames(LOG_LIK)], *[LOG_LIK] * 2),
     "a counter of another name": ([one.assign(Zeit=5 * np.arange(120)) for one in frames(LOG_LIK)], *[LOG_LIK] * 3),
     "joined chains": ([JOINED], LOG_LIK, [JOINED]),
     "joined chains, in a table": (table(), LOG_LIK, [JOINED]),
@@ -108,6 +123,17 @@ DOUBTS = {
         [swapped.reshape(120, 12)],
         LOG_LIK,
         [swapped.reshape(120, 12)],
+    ),
+    "a chain dimension of another name, in a Dataset": (
+        xr.Dataset({"log_lik": (("step", "walker", "i"), swapped)}),
+        [swapped.reshape(120, 12)],
+        LOG_LIK,
+        [swapped.reshape(120, 12)],
+    ),
+    "chains in long form": (
+        xr.DataArray(LOG_LIK, dims=("run", "draw", "i"), name="log_lik").to_dataframe(),
+        [swapped.reshape(120, 12)],
+        LOG_LIK,
     ),
     "data in another order": (
         [tree(LOG_LIK[:1], Y), tree(LOG_LIK[1:, :, SHUFFLE], Y[SHUFFLE])],
@@ -137,6 +163,26 @@ def test_a_column_of_any_name_can_be_made_the_chain(tmp_path, column):
     table(**{"my group": column}).to_csv(tmp_path / "t.csv", index=False)
     assert {"roles": {"my group": "chain"}} in advice(said(tmp_path / "t.csv"))
     assert_read_as(tmp_path / "t.csv", LOG_LIK, roles={"my group": "chain"})
+
+
+@pytest.mark.parametrize("labels", [[4410, 4417], ["a.csv", "b.csv"]], ids=["numbers", "words"])
+@pytest.mark.parametrize("more", [{}, {"chain": 1}], ids=["alone", "beside a chain column"])
+def test_a_column_that_tells_equal_iterations_apart_gives_the_chain(labels, more):
+    rows = table(iteration=np.arange(240) % 120, job=np.repeat(labels, 120), **more)
+    rows = pandas.concat([rows[:1], rows[1:].sample(frac=1, random_state=0)], ignore_index=True)
+    assert "left out" not in remarks(assert_read_as(rows, LOG_LIK, "job is read as the chain"))
+    assert_read_as(rows, LOG_LIK, roles={"job": "chain"})
+
+
+def test_a_stated_chain_column_parts_fits_that_number_their_chains_alike():
+    rows = table(fit=np.repeat(["a", "b"], 120), chain=np.arange(240) // 60 % 2)
+    assert_read_as(rows, LOG_LIK.reshape(4, 60, 6), roles={"fit": "chain"})
+
+
+def test_stan_files_that_were_joined_under_one_header_are_parted(tmp_path):
+    header = "# stan_version_major = 2\n# num_samples = 120\n"
+    (tmp_path / "all.csv").write_text(header + table().to_csv(index=False))
+    assert_read_as(tmp_path / "all.csv", LOG_LIK, "read as 2 chains")
 
 
 @pytest.mark.parametrize(
@@ -238,14 +284,16 @@ def test_a_file_whose_name_sets_it_apart_gets_a_warning(tmp_path, odd):
     assert not said(paths[:2]) and not said(dict(zip("abc", paths, strict=True)))
 
 
-def test_a_stopped_trace_costs_its_draws_and_not_its_planned_length(tmp_path, monkeypatch):
+@pytest.mark.parametrize("computed", [None, ss.OnDemand(lambda params, index: params["theta"][:, index], 6)])
+def test_a_stopped_trace_costs_its_draws_and_not_its_planned_length(tmp_path, monkeypatch, computed):
     root, chunks, get = zarr.open_group(tmp_path / "trace.zarr", mode="w"), [], zarr.storage.LocalStore.get
-    for group, name, own in (("posterior", "log_lik", LOG_LIK), ("sample_stats", "diverging", 0 * MU)):
+    variable = "theta" if computed else "log_lik"
+    for group, name, own in (("posterior", variable, LOG_LIK), ("sample_stats", "diverging", 0 * MU)):
         dims, inner = ["chain", "draw", "i"][: own.ndim], own.shape[2:]
         layout = {"shape": (3, 200_000, *inner), "chunks": (1, 16, *inner), "dimension_names": dims}
         root.create_group(group).create_array(name, dtype="f8", fill_value=np.nan, **layout)[:2, :120] = own
     monkeypatch.setattr(zarr.storage.LocalStore, "get", lambda *given, **k: chunks.append(1) or get(*given, **k))
-    result = ss.stack(tmp_path / "trace.zarr")
+    result = ss.stack(tmp_path / "trace.zarr", log_lik=computed)
     assert result.draws.tolist() == [120, 120, 0] and result.lpd_loo == pytest.approx(ss.stack(LOG_LIK).lpd_loo)
     assert 16 < len(chunks) < 1000  # of 75,000
 

@@ -99,3 +99,17 @@ def test_a_huge_prior_and_a_huge_resample_get_an_answer():
     np.testing.assert_allclose(result.weights, ss.stack(LOG_LIK, prior=1e12, min_draws=10).weights)
     with pytest.raises(ss.InputError, match="at most"):
         result.resample(10**12)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("site,x\na,1.5\nb,(2.5)\n", r"line 3: '\(2.5\)' cannot be read"),
+        ("site,n\na,700\nb,1\N{NO-BREAK SPACE}400\n", "line 3"),
+        ("My sites,\nsite,x\na,1.5\n", "header must be the first line"),
+    ],
+)
+def test_damaged_features_do_not_become_categories(tmp_path, content, message):
+    (tmp_path / "x.csv").write_text(content, encoding="utf-8")
+    with pytest.raises(ss.InputError, match=message):
+        side_files.read_features(str(tmp_path / "x.csv"), ())

@@ -109,6 +109,12 @@ def test_each_mode_is_mended_alone_and_the_weights_follow():
     assert matched.elpd_i[0] == pytest.approx(expected, abs=0.02)
 
 
+def test_a_refit_need_not_have_the_layout_of_the_first_fit():
+    log_lik = np.random.default_rng(0).normal(-np.arange(1, 6), 0.1, (400, 5))
+    mended = ss.refit_loo(ss.stack([log_lik], chains=2), lambda i: log_lik[:301], observations=[3])
+    assert mended.elpd_i[3] == pytest.approx(np.log(np.exp(log_lik[:301, 3]).mean()), abs=0.02)
+
+
 @pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (np.zeros((200, 45)), "has 45")])
 def test_what_a_refit_returns_is_checked(returned, words):
     with pytest.raises(ss.InputError, match=rf"what refit\(2\) returned cannot be used: .*{words}"):

@@ -1,7 +1,7 @@
 """Doubt that values are what they were taken for: log-likelihoods, and draws from after the warm-up."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -41,18 +41,21 @@ def about_scale(chains: Sequence[Chain], stream: str) -> list[str]:
     ]
 
 
+def _signs_of_warm_up(chain: Chain) -> Iterator[tuple[int, str]]:
+    for name, values in chain.params.items():
+        if name == "stepsize__":
+            # It changes in most draws of Stan's warm-up, and then settles for good. With jitter it never does.
+            changes = np.flatnonzero(np.diff(values.read().ravel()) != 0) + 1
+            if len(changes) > 2 and changes[-1] < min(2 * len(changes), chain.draws - STEADY_ROWS + 1):
+                yield int(changes[-1]), f"The step size of {chain.name} still adapts in the first {changes[-1]} draws"
+        elif mentions_warm_up(name) and not values.shape:
+            rows = int(np.count_nonzero(flags := values.read()))
+            if rows < chain.draws and (flags[:rows] == 1).all():
+                yield rows, f"{name} marks the first {rows} draws of {chain.name}"
+
+
 def about_warm_up(chains: Sequence[Chain], discarded: int) -> list[str]:
-    """Stan's step size changes in most draws of its warm-up, and then settles for good. With jitter it never does."""
-    rows, fact = 0, ""
-    for chain in (one for one in chains if "stepsize__" in one.params and not one.record):
-        changes = np.flatnonzero(np.diff(chain.params["stepsize__"].read().ravel()) != 0) + 1
-        if len(changes) > 2 and rows < changes[-1] < min(2 * len(changes), chain.draws - STEADY_ROWS + 1):
-            rows = int(changes[-1])
-            fact = f"The step size of {chain.name} still adapts in the first {rows} draws"
-    for chain, flag in ((one, name) for one in chains for name in one.params if mentions_warm_up(name)):
-        values = chain.params[flag].read() if not chain.params[flag].shape else np.zeros(0)
-        if rows < (count := np.count_nonzero(values)) < chain.draws and (values[:count] == 1).all():
-            rows, fact = int(count), f"{flag} marks the first {count} draws of {chain.name}"
+    rows, fact = max((sign for one in chains if not one.record for sign in _signs_of_warm_up(one)), default=(0, ""))
     return [hints.doubt(fact, "they are warm-up", hints.option("discard", rows))] * (rows > discarded)
 
 

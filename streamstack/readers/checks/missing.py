@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...chains.chain import Chain
-from ...chains.matrices import Groups, Matrix
+from ...chains.matrices import ArrayMatrix, Groups, Matrix, SideBySide, Window
 from ...chains.settings import Settings
 from ...text.plain import listed
 from .. import hints
@@ -37,10 +37,16 @@ def _rows_where(matrix: Matrix, draws: slice, test: Callable[[np.ndarray], np.nd
     return found
 
 
+def _parameters(chain: Chain) -> Matrix | None:
+    """Where a function computes the log-likelihood from them. Whole numbers and diagnostics are not padded with NaN."""
+    own = [one for name, one in chain.params.items() if one.size and one.dtype.kind == "f" and not name.endswith("__")]
+    return SideBySide([Window(ArrayMatrix(one.source), one.start, one.stop) for one in own]) if own else None
+
+
 def unpadded(chain: Chain) -> Chain:
     """Chains of unequal length are padded with draws that are all NaN. A stopped run's may be most of it."""
-    matrix, end = chain.log_lik or chain.held_out, chain.draws
-    if chain.record or not matrix or not end or not _rows_where(matrix, slice(end - 1, end), _are_padding)[0]:
+    matrix, end = None if chain.record else chain.log_lik or chain.held_out or _parameters(chain), chain.draws
+    if not matrix or not end or not _rows_where(matrix, slice(end - 1, end), _are_padding)[0]:
         return chain
     while end > 256 and not matrix.is_local and _rows_where(matrix, slice(end // 2, end // 2 + 32), _are_padding).all():
         end //= 2

@@ -75,8 +75,9 @@ def _refuse_a_second_header(sheet: Sheet) -> None:
 
 
 def _review_weights(sheet: Sheet, column: Variable) -> None:
-    name, is_cobaya = column.name, any(one.name == "minuslogpost" for one in sheet.variables)
-    if not np.ptp(values := np.asarray(column.values[:], np.float64)) > 0:
+    name, values = column.name, np.asarray(column.values[:], np.float64)
+    is_cobaya = any(one.name == "minuslogpost" for one in sheet.variables)
+    if len(values) < 3 or not np.ptp(values) > 0:
         return
     if names.names_weights(name) and column.column is not None and are_repeat_counts(values) and values.max() > 1:
         sheet.give(column, Role.REPEATS, "it is named so, and holds whole numbers", Role.PARAMETER)
@@ -96,7 +97,7 @@ def _find_chain_column(sheet: Sheet, columns: list[Variable]) -> None:
         if distinct < _REPEATING * rows and len(codes(*keys, column.values)[1]) == rows:
             return sheet.give(column, Role.CHAIN, "it tells apart the rows that have the same iteration", role)
         if is_first and names.may_name_a_chain(column.name):
-            return sheet.give(column, Role.CHAIN, "it has few values, as its name suggests", role)
+            return sheet.give(column, Role.CHAIN, "its name suggests so, and it has few values", role)
 
 
 def _find_runs(sheet: Sheet, columns: list[Variable]) -> None:
@@ -122,35 +123,33 @@ def _find_runs(sheet: Sheet, columns: list[Variable]) -> None:
         sheet.warn(hints.doubt("it has an iteration twice", "it holds several chains", "a column .chain", one_chain))
 
 
-def review(sheet: Sheet) -> None:
-    """Names such as step, state or weight may be a parameter's, and a label may have any name."""
-    settings = sheet.source.settings
-    unstated = [
-        one for one in sheet.variables if one.is_scalar and one.name not in settings.roles and not sheet.is_stan
-    ]
-    for one in (one for one in unstated if sheet.roles[one][0] == Role.PARAMETER and one.values.shape[0] > 2):
-        if names.names_weights(one.name) or names.names_importance_weights(one.name):
-            _review_weights(sheet, one)
-    if sheet.table is None or sheet.is_stan or len(sheet.table) < 3:
-        return
-    _refuse_a_second_header(sheet)
-    columns = [
-        one for one in unstated if one.column is not None and (one.kind != "fraction" or one.name == "stepsize__")
-    ]
-    suspects = [one for one in columns if sheet.roles[one][0] == Role.PARAMETER or one.section == Section.INDEX]
-    suspects = [one for one in suspects if one.kind != "text"]
-    for column in suspects:
+def _review_labels(sheet: Sheet, columns: list[Variable]) -> None:
+    for column in columns:
         name = column.name
         if (names.may_name_a_counter(name) or names.names_a_row_label(name)) and counts_rows(column.values):
             role = Role.DRAW if names.names_a_draw(name) and not sheet.of(Role.DRAW) else Role.IGNORE
             sheet.give(column, role, "it counts the rows, as its name suggests")
-    if not (sheet.chains_by or settings.chains):
-        open_roles = [
-            one for one in columns if sheet.roles[one][0] == Role.PARAMETER or sheet.doubts[one] == Role.CHAIN
-        ]
-        _find_chain_column(sheet, open_roles)
+    if not (sheet.chains_by or sheet.source.settings.chains):
+        texts = [one for one, otherwise in sheet.doubts.items() if otherwise == Role.CHAIN]
+        _find_chain_column(sheet, [one for one in columns if sheet.roles[one][0] == Role.PARAMETER] + texts)
         if not sheet.of(Role.CHAIN):
-            _find_runs(sheet, suspects)
-    for column in (one for one in suspects if sheet.roles[one][0] == Role.PARAMETER and counts_rows(one.values)):
+            _find_runs(sheet, columns)
+    for column in (one for one in columns if sheet.roles[one][0] == Role.PARAMETER and counts_rows(one.values)):
         if np.mean(np.diff(column.values) == np.median(np.diff(column.values))) > 0.8:
             sheet.give(column, Role.IGNORE, "it counts the rows", Role.PARAMETER)
+
+
+def review(sheet: Sheet) -> None:
+    """Names such as step, state or weight may be a parameter's, and a label may have any name."""
+    is_table, labels = sheet.table is not None and len(sheet.table) > 2 and not sheet.is_stan, []
+    for one, (role, _) in list(sheet.roles.items()):
+        name, is_open = one.name, role == Role.PARAMETER or one.section == Section.INDEX
+        if not is_open or not one.is_scalar or name in sheet.source.settings.roles or sheet.is_stan:
+            continue
+        if names.names_weights(name) or names.names_importance_weights(name):
+            _review_weights(sheet, one)
+        elif one.kind == "whole" or name == "stepsize__":
+            labels.append(one)
+    if is_table:
+        _refuse_a_second_header(sheet)
+        _review_labels(sheet, labels)

@@ -9,7 +9,7 @@ import numpy as np
 from ...chains.labels import as_words
 from ...chains.settings import OnDemand, Settings
 from ...errors import InputError, require
-from ..names import Names, as_names, mentions_a_log_lik, names_a_chain, names_a_draw, names_a_log_lik
+from ..names import Names, as_names, mentions_a_log_lik, names_a_chain, names_a_draw, names_a_log_lik, names_unseen_data
 from ..sheets import Sheet, Source
 from .columns import Table, may_be_text, pointwise_test, spool
 from .dialect import CellError, as_numbers, coded
@@ -47,7 +47,9 @@ def is_frame_of_draws(source: Any, settings: Settings) -> bool:
         return False
     labels, held = _labels(source), as_names(settings.held_out)
     named = names_a_log_lik(labels, settings.log_lik) or bool(held and names_a_log_lik(labels, held))
-    return named or 0 < sum(map(mentions_a_log_lik, labels)) < len(labels) or isinstance(settings.log_lik, OnDemand)
+    kinds = {(mentions_a_log_lik(label), names_unseen_data(label)) for label in labels}
+    is_mixed = len(kinds) > 1 and any(mentions for mentions, _ in kinds)
+    return named or is_mixed or isinstance(settings.log_lik, OnDemand)
 
 
 def _columns(frame: Any, is_matrix: bool = False) -> NamedColumns:
