@@ -63,6 +63,7 @@ Y = np.array([0.3, -1.2, 2.5, 0.9, 1.7, -0.4])
 SHUFFLE = [3, 0, 5, 1, 2, 4]
 POISSON = -np.random.default_rng(0).gamma(4, 0.25, (2, 120, 1)) * [1, 2, 3]
 WITH_TOTAL = np.dstack([LOG_LIK, LOG_LIK.sum(axis=2)])
+WITH_DENSITY = np.dstack([2 * LOG_LIK.sum(axis=2) - 3 - MU**2 / 200, LOG_LIK, LOG_LIK])
 WITH_COUNTER = np.insert(LOG_LIK, 0, np.arange(120), axis=2)
 ZEROS = np.where(np.arange(120)[:, None] % 10 == 3, 0, LOG_LIK)
 
@@ -85,6 +86,7 @@ DOUBTS = {
     "a named total": (tree(LOG_LIK, total=LOG_LIK.sum(axis=2)), LOG_LIK, WITH_TOTAL, LOG_LIK),
     "a total": (WITH_TOTAL, LOG_LIK, WITH_TOTAL, LOG_LIK),
     "a deviance": (deviance := WITH_TOTAL * [*[1] * 6, -2], LOG_LIK, deviance, LOG_LIK),
+    "a log density": (WITH_DENSITY, WITH_DENSITY, WITH_DENSITY[..., 1:], WITH_DENSITY),
     "a total in a table": (frames(WITH_TOTAL), LOG_LIK, WITH_TOTAL, LOG_LIK),
     "a counter": (WITH_COUNTER, LOG_LIK, WITH_COUNTER, LOG_LIK),
     "columns in proportion": (POISSON, POISSON, POISSON[..., :2], POISSON),

@@ -115,7 +115,7 @@ def test_a_refit_need_not_have_the_layout_of_the_first_fit():
     assert mended.elpd_i[3] == pytest.approx(np.log(np.exp(log_lik[:301, 3]).mean()), abs=0.02)
 
 
-@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (np.zeros((200, 45)), "has 45")])
+@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (-np.ones((200, 45)), "has 45")])
 def test_what_a_refit_returns_is_checked(returned, words):
     with pytest.raises(ss.InputError, match=rf"what refit\(2\) returned cannot be used: .*{words}"):
         ss.refit_loo(fit(), lambda i: returned)

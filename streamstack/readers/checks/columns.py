@@ -16,6 +16,8 @@ from ..views import NAMES_OF, parted, with_remarks, without_observations
 from . import rows
 
 _MOST_SUSPECTS = 8
+# How far a total may lie from the sum of its parts, as a share of their size: by rounding, and by a log prior.
+_ROUNDING, _PRIOR = 5e-3, 0.5
 _DOES = {Role.CHAIN: "labels the chains", Role.DRAW: "counts the draws", Role.IGNORE: "is a total of others"}
 
 
@@ -47,27 +49,27 @@ def _labels(matrices: Sequence[Matrix], block: np.ndarray) -> Iterator[tuple[int
             yield from [(at, Role.CHAIN)] * (len(labels) == len(matrices) and bool((np.diff(labels) == 1).all()))
 
 
-def _is_total(total: np.ndarray, parts: np.ndarray) -> bool:
-    """Whether it is their sum, to within their rounding, and moves with that sum. Of two equal columns, neither is."""
+def _is_total(total: np.ndarray, parts: np.ndarray, tolerance: float) -> bool:
+    """Whether it is their sum, to within a share of their size, and moves with it. Of two equal columns, neither is."""
     table = np.array([total, parts.sum(axis=1) - total, np.abs(parts).sum(axis=1)])
     total, error, size = table[:, np.isfinite(table).all(axis=0)]
-    is_close = len(total) > 2 and (np.abs(error) <= 5e-3 * size).all() and error.std() < 0.25 * total.std()
+    is_close = len(total) > 2 and (np.abs(error) <= tolerance * size).all() and error.std() < 0.25 * total.std()
     return bool(is_close and np.count_nonzero(parts[0]) > 1)
 
 
-def _totals(block: np.ndarray, sizes: list[int]) -> Iterator[int]:
+def _totals(block: np.ndarray, sizes: list[int], tolerance: float = _ROUNDING) -> Iterator[int]:
     """The variables of one value that are the sum of another variable, and the column that is the sum of all others."""
     spans = list(itertools.pairwise([0, *itertools.accumulate(sizes)])) if sum(sizes) == block.shape[1] else []
     pairs = [(at, slice(*parts)) for at, end in spans if end == at + 1 for parts in spans if parts[1] > parts[0] + 1]
     for at, parts in pairs if len(pairs) <= 64 else ():
-        if _is_total(block[:, at], block[:, parts]):
+        if _is_total(block[:, at], block[:, parts], tolerance):
             block[:, at] = 0
             yield at
     first = np.nan_to_num(block[0], posinf=0, neginf=0)
     nearest = np.argsort(np.where(first == 0, np.inf, np.abs(first.sum() - 2 * first)))[:3].tolist()
     # A negated total, or a deviance, is the largest value.
     scaled = [*((at, 1) for at in nearest), (int(first.argmax()), -1), (int(first.argmax()), -2)]
-    yield from [at for at, scale in scaled if _is_total(block[:, at] / scale, np.delete(block, at, axis=1))][:1]
+    yield from [at for at, by in scaled if _is_total(block[:, at] / by, np.delete(block, at, axis=1), tolerance)][:1]
 
 
 def _are_in_proportion(block: np.ndarray, total: np.ndarray) -> bool:
@@ -101,11 +103,15 @@ def _reviewed(chains: list[Chain], stream: str, settings: Settings) -> list[list
     strays = {at: Choice(str(keys[at]), one, "roles says so") for at, one in stated.items() if one != Role.OBSERVATION}
     block[np.isnan(block)] = block[:, [*found, *strays]] = 0
     sizes = [one.size for one in chains[0].choices if one.role == Role.OBSERVATION and settings.log_lik is None]
-    found |= {at: Role.IGNORE for at in _totals(block, sizes) if at not in stated}
+    totals = list(_totals(block, sizes))
+    near = [] if totals or block.shape[1] <= _MOST_SUSPECTS else list(_totals(block, [], _PRIOR))
+    found |= {at: Role.IGNORE for at in totals + near if at not in stated}
     remarks = []
     for at, role in found.items():
         key, verdict = str(keys[at]), (Role.IGNORE, f"it {_DOES[role]}", Role.OBSERVATION)
-        if role == Role.IGNORE and _are_in_proportion(block, block[:, at]):
+        if at in near:
+            verdict = Role.OBSERVATION, "it is only near the total of the others, as a log density is", Role.IGNORE
+        elif role == Role.IGNORE and _are_in_proportion(block, block[:, at]):
             verdict = Role.OBSERVATION, "it equals the sum of the others only as a multiple of each", Role.IGNORE
         else:
             strays[at] = Choice(key, role, f"it {_DOES[role]}")
