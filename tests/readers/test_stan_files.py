@@ -164,3 +164,9 @@ def test_an_approximation_is_corrected_only_by_a_log_density_that_allows_it(tmp_
         lines = (Path(__file__).parent / "stan" / f"{name}.csv").read_text().splitlines()
         (chain,) = followed(ss.Store(tmp_path / f"{name}.zarr"), tmp_path / f"{name}.csv", lines, 70)
         assert "lp__" not in chain.params and "To have them corrected" in remarks([chain])
+
+
+def test_an_approximation_without_its_log_densities_is_not_taken_for_a_chain(tmp_path):
+    content = (Path(__file__).parent / "stan" / "laplace.csv").read_text()
+    (tmp_path / "a.csv").write_text(content.replace("log_p__,log_q__", "Log P,Log Q"))
+    assert "no Pareto k for the approximation" in " ".join(ss.stack(tmp_path / "a.csv").warnings)

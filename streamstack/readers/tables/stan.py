@@ -137,6 +137,8 @@ def describe_run(path: str, comments: Sequence[str], names: Sequence[str | None]
         several &= not (enabled("save_single_paths") and is_single)
         resampled = several and not (disabled("psis_resample") or uncorrected)
         return StanRun(is_stan, "approximate", 0, None, resampled, uncorrected=uncorrected)
+    if settings.get("method") in ("laplace", "pathfinder", "variational"):  # without its columns of log densities
+        return StanRun(is_stan, "approximate", int(settings["method"] == "variational"))
     if settings.get("method") in ("optimize", "optim") or any("Point Estimate Generated" in c for c in comments):
         return StanRun(is_stan, "point", 0, None if enabled("save_iterations") else 1)
     if not is_stan and "save_warmup" not in settings:
