@@ -66,6 +66,8 @@ def _flags(groups: Mapping[str, Any]) -> Mapping[str, tuple[tuple[str, ...], flo
     """For each diagnostic flag, the statistics that may give it, and the value from which it is raised."""
     stats = groups.get("sample_stats", {})
     flags = {"divergent__": (_DIVERGENCES, 0.5), "treedepth_hit__": (_DEPTH_HITS, 0.5)}
+    if marks := tuple(name for name in ("tune", "tuning") if name in stats and stats[name].any()):
+        flags["warm_up__"] = marks, 0.5
     depths = next((stats[name] for name in _DEPTHS if name in stats and stats[name].size), None)
     if depths is None or any(name in stats for name in _DEPTH_HITS):
         return flags

@@ -49,6 +49,7 @@ names_a_row_label = _matcher(r"(?-i:|X|\.\.\.1|index|level_[0-9]+|row\.?names?)"
 names_an_index = _matcher(r"Unnamed: [0-9]+|__index_level_[0-9]+__")
 names_a_total = _matcher(r"(?:row[ _.]?)?(?:total|sum)s?|deviance|lp|lp__|.*lik.*(?:total|sum)|(?:total|sum).*lik.*")
 names_weights = _matcher(r"(?:sample[ _.]?)?weights?|mult|multiplicity|(?:n_?)?repeats")
+may_name_repeats = _matcher(r"counts?|freq(?:uency)?")
 names_importance_weights = _matcher(r"\.?(?:log|importance|sample)[ _.]?w(?:t|eight)?s?")
 names_the_log_lik = _matcher(_ANY_LOG_LIK)
 mentions_a_log_lik = _matcher(rf".*{_ANY_LOG_LIK}.*")

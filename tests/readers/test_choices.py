@@ -176,6 +176,15 @@ def test_a_column_that_tells_equal_iterations_apart_gives_the_chain(labels, more
     assert_read_as(rows, LOG_LIK, roles={"job": "chain"})
 
 
+def test_a_count_column_and_arviz_s_mark_of_warm_up_get_a_warning():
+    counted = frames(LOG_LIK)[0].assign(count=COUNTS)
+    other, same = advice(said(counted))
+    assert load(counted, **other)[0].draws == COUNTS.sum() and not said(counted, **same)
+    fit = tree(LOG_LIK)
+    fit["sample_stats"] = xr.Dataset({"tune": (("chain", "draw"), np.tile(np.arange(120) < 30, (2, 1)))})
+    assert advice(said(fit)) == [{"discard": 30}] and not said(fit, discard=30)
+
+
 def test_a_stated_chain_column_parts_fits_that_number_their_chains_alike():
     rows = table(fit=np.repeat(["a", "b"], 120), chain=np.arange(240) // 60 % 2)
     assert_read_as(rows, LOG_LIK.reshape(4, 60, 6), roles={"fit": "chain"})

@@ -148,6 +148,8 @@ def review(sheet: Sheet) -> None:
             continue
         if names.names_weights(name) or names.names_importance_weights(name):
             _review_weights(sheet, one)
+        elif is_table and names.may_name_repeats(name) and are_repeat_counts(one.values) and one.values.min() == 1:
+            sheet.give(one, Role.PARAMETER, "it has no other role", Role.REPEATS)
         elif one.kind == "whole" or name == "stepsize__":
             labels.append(one)
     if is_table:
