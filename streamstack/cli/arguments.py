@@ -179,6 +179,7 @@ def _add_live(commands: Any, name: str, summary: str, epilog: str) -> argparse.A
         type=float,
         help="run enough chains to find, with 95%% chance, a mode that this share of starts leads to",
     )
+    add("--predictions-only", action="store_true", help="do not check the parameters' estimates, or warn of them")
     add("--max-chains", metavar="N", type=int, help="budget of chains (default: 64)")
     add("--max-draws", metavar="N", type=int, help="budget of draws a chain")
     add("--max-seconds", metavar="SECONDS", type=float, help="budget of wall time")
@@ -255,9 +256,11 @@ def build_parser() -> argparse.ArgumentParser:
     stop.add_argument("--chain", metavar="NAME", action="append", help="stop only this chain")
     stop.add_argument("--clear", action="store_true", help="withdraw every stop, so that chains can sample on")
 
-    export = _add_batch(commands, "export", "write the stacked draws as netCDF, Zarr or CSV")
-    export.add_argument("-o", "--output", metavar="FILE", required=True, help="ends in .nc, .zarr or .csv")
-    export.add_argument("--draws", metavar="N", type=int, help="default: as many as need no repeats")
+    export = _add_batch(commands, "export", "write the stacked draws as netCDF, Zarr or CSV, or an ensemble")
+    export.add_argument("-o", "--output", metavar="FILE", required=True, help="ends in .nc, .zarr, .csv, .pt or .npz")
+    export.add_argument(
+        "--draws", metavar="N", type=int, help="default: as many as need no repeats; 100 for an ensemble"
+    )
     export.add_argument("--param", metavar="NAME", action="append", help="export only this parameter")
     export.add_argument("--with-log-lik", action="store_true", help="also write the pointwise log-likelihood")
     export.add_argument("--force", action="store_true", help="replace the output if it exists")

@@ -108,6 +108,8 @@ class Figures(Gains):
 
     @cached_property
     def trust(self) -> Trust:
+        if self._policy.predictions_only:
+            return Trust([])
         found = trust.parameter_trust(self.reported, self._policy.min_ess)
         doubts = [*trust.sampler_doubts(self.reported), *(found.doubts or self.named_parameters.doubts)]
         return replace(found, doubts=doubts)

@@ -52,6 +52,6 @@ class MonitorOfStore:
         return self._journal.publish(decision, self._basis(stack or (figures.stack if figures else None)))
 
     def _result(self, stack: Stack, decision: Decision, remarks: tuple[str, ...] = ()) -> Result:
-        history, min_ess = tuple(self._journal.history), self._state.policy.min_ess
-        judge = verdicts.Judge(self._state.policy, self._state.managed, decision.converged)
-        return Result(stack, decision, history, remarks, min_ess, decision.status == "sampling", _judge=judge)
+        history, policy = tuple(self._journal.history), self._state.policy
+        judge, is_live = verdicts.Judge(policy, self._state.managed, decision.converged), decision.status == "sampling"
+        return Result(stack, decision, history, remarks, policy.min_ess, is_live, policy.predictions_only, _judge=judge)

@@ -33,6 +33,8 @@ class Policy:
         Go on until these parameters, or elements such as "theta[2]", are precise too.
     rare_mode_share : float, optional
         Run enough chains to find, with 95% chance, a mode that at least this share of starts leads to.
+    predictions_only : bool
+        Do not check the parameters' estimates, wait for them or warn of them, as suits a neural network.
     """
 
     tolerance: float = 0.01
@@ -45,6 +47,7 @@ class Policy:
     max_seconds: float | None = None
     parameters: Sequence[str] = ()
     rare_mode_share: float | None = None
+    predictions_only: bool = False
 
     def __post_init__(self) -> None:
         checks.number(self.tolerance, "tolerance", above=0)
@@ -69,6 +72,10 @@ class Policy:
         if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
             raise InputError(f'parameters must be a list of names, such as ["mu"], not {self.parameters!r}')
         object.__setattr__(self, "parameters", tuple(names))
+        if not isinstance(self.predictions_only, bool):
+            raise InputError(f"predictions_only must be True or False, not {self.predictions_only!r}")
+        if self.predictions_only and names:
+            raise InputError("parameters asks for precise estimates, and predictions_only for none; give one of them")
         if self.max_draws is not None:
             checks.whole_number(self.max_draws, "max_draws", 1)
         if self.max_seconds is not None:

@@ -166,6 +166,7 @@ def result_of(stack: Stack, store: Store | None = None, with_history: bool = Fal
         history(store) if with_history else (),
         _judge=_judge_of(stack, last, basis),
         _min_ess=(basis.policy if basis else Policy()).min_ess,
+        _predictions_only=basis is not None and basis.policy.predictions_only,
         _is_live=last is not None
         and last.status == "sampling"
         and any(e.chain.state == "running" for e in stack.entries),

@@ -55,8 +55,10 @@ def _why_chains(need: findings.ChainsNeed) -> str:
             return "the earlier run's chains cannot be continued"
 
 
-def _converged(trust: Trust) -> tuple[str, bool | None, str]:
+def _converged(trust: Trust, policy: Policy) -> tuple[str, bool | None, str]:
     """The verdict's sentence, whether the estimates are trusted, and why."""
+    if policy.predictions_only:
+        return "The predictions have converged.", None, "the policy asks for predictions only"
     if trust.doubts:
         why = "; ".join(doubt.clause for doubt in trust.doubts)
         return f"The predictions have converged, but the parameters' estimates cannot be trusted: {why}.", False, why
@@ -134,7 +136,7 @@ def decision_of(state: State, no_draws: str = "Waiting for the first draws.", ca
     trusted: bool | None = False
     why = draws if draws and isinstance(verdict.draws, findings.ImpreciseParameters) else _UNSETTLED
     if verdict.trust:
-        reason, trusted, why = _converged(verdict.trust)
+        reason, trusted, why = _converged(verdict.trust, state.policy)
         reason += verdict.trust.sample_note
     elif is_over:
         reason = _ending(state, draws, chains, cause)

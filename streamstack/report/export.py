@@ -1,8 +1,9 @@
-"""The stacked draws as netCDF, Zarr or CSV."""
+"""The stacked draws as netCDF, Zarr or CSV, and ensembles of networks for PyTorch and JAX."""
 
 import csv
 import os
 import warnings
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,16 @@ import numpy as np
 
 from ..chains.labels import element_names
 from ..errors import InputError, require
+from ..result import ensemble
 from ..result.estimates import Estimates, mixture_of
 from ..result.mixture import Mixture, routes_of
 from ..result.spool import MakeMatrix, spilling
 from ..result.trees import LOG_LIK, Names, stacked_tree
 from .files import check_destination, replacing
 
-_FORMATS = (".nc", ".zarr", ".csv")
+_ENSEMBLES = (".pt", ".npz")
+_FORMATS = (".nc", ".zarr", ".csv", *_ENSEMBLES)
+_MEMBERS = 100
 
 
 def check_export_path(path: str, overwrite: bool) -> str:
@@ -82,6 +86,20 @@ def _write_tree(tree: Any, path: str, suffix: str) -> None:
             tree.to_zarr(path, consolidated=False)
 
 
+def _write_ensemble(members: list[tuple[float, dict[str, np.ndarray]]], path: str, suffix: str) -> None:
+    weights, networks = np.array([weight for weight, _ in members]), [arrays for _, arrays in members]
+    if suffix == ".pt":
+        torch = require("torch", "torch")
+        state_dicts = [{name: torch.tensor(one) for name, one in arrays.items()} for arrays in networks]
+        torch.save({"weights": weights.tolist(), "state_dicts": state_dicts}, path)
+        return
+    with zipfile.ZipFile(path, "w") as archive:  # np.savez would take a parameter named "file" for its own argument
+        for name in ("weights__", *networks[0]):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                values = np.stack([arrays[name] for arrays in networks]) if name in networks[0] else weights
+                np.lib.format.write_array(file, values, allow_pickle=False)
+
+
 def export(
     result: Estimates,
     path: "str | os.PathLike[str]",
@@ -91,8 +109,12 @@ def export(
     overwrite: bool = False,
     *,
     with_log_lik: bool = False,
+    module: Any = None,
 ) -> None:
-    """Write resampled draws, with their names, dimensions and coordinates, to a .nc, .zarr or .csv path.
+    """Write resampled draws to a .nc, .zarr or .csv path, or a weighted ensemble of networks to a .pt or .npz path.
+
+    A .pt file holds the lists "state_dicts" and "weights". A .npz file holds a (member, ...) array for each parameter,
+    and the members' weights as "weights__".
 
     Parameters
     ----------
@@ -100,15 +122,34 @@ def export(
     path : str or path
         Its ending chooses the format.
     draws, seed, names
-        As in `Result.resample`.
+        As in `Result.resample`. An ensemble has at most `draws` members, and by default 100.
     overwrite : bool
         Replace the output if it exists.
     with_log_lik : bool
         Also write each draw's pointwise log-likelihood.
+    module : torch.nn.Module, optional
+        One of the kind that was sampled. An ensemble needs it if its thinned weights were written by your own loop.
     """
     path = os.fspath(path).rstrip("/")
     suffix = check_export_path(path, overwrite)
-    mixture = mixture_of(result)
+    mixture, names = mixture_of(result), [names] if isinstance(names, str) else names
+    if suffix in _ENSEMBLES:
+        if with_log_lik:
+            raise InputError(f"{path} holds networks only; with_log_lik is for .nc, .zarr and .csv")
+        if module is not None and names is not None:
+            raise InputError("module and names both choose the arrays to write; give one of them")
+        shapes = ensemble.stored_shapes(mixture, names) if module is None else ensemble.shapes_of(module)
+        members = list(ensemble.member_arrays(mixture, shapes, _MEMBERS if draws is None else draws, seed))
+        with replacing(path) as temporary:
+            return _write_ensemble(members, temporary, suffix)
+    if module is not None:
+        raise InputError(f"module is for an ensemble, whose name ends in .pt or .npz, and not for {path}")
+    if names is None and ensemble.hides_network(mixture.components[0].chain):
+        warnings.warn(
+            f"{path} holds only {ensemble.NORM}, and not the network. To keep the network, sample with weights_every, "
+            "and export to a name that ends in .pt.",
+            stacklevel=2,
+        )
     # Draws that do not fit wait beside the output, since the usual temporary folder may itself lie in memory.
     with replacing(path) as temporary, spilling(mixture.memory // 4, os.path.dirname(temporary)) as make:
         if suffix == ".csv":

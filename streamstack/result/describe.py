@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..chains.choices import Role
+from ..chains.cost import cost_of
 from ..stats.pareto import k_threshold
 from ..stats.rivals import chain_totals
 from ..text.plain import listed, strict
@@ -183,12 +184,18 @@ def mended_lines(stack: Stack) -> list[str]:
     ]
 
 
+def _cost_lines(stack: Stack) -> list[str]:
+    cost = " and ".join(f"{amount:,} {unit}" for unit, amount in cost_of([e.chain for e in stack.entries]).items())
+    return [f"The chains have cost {cost}, warm-up included."] if cost else []
+
+
 def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
     return [
         score_line(stack),
         *_sacrifice_lines(stack),
         *mended_lines(stack),
         *subsample_lines(stack),
+        *_cost_lines(stack),
         *(f"Warning: {warning}" for warning in warnings),
     ]
 
@@ -208,6 +215,7 @@ def as_dict(stack: Stack, modes: Modes, decision: Decision, warnings: Sequence[s
             **({"lfo": future.facts(stack)} if stack.future else {}),
             "ess": stack.ess,
             "gap": stack.gap,
+            "cost": cost_of([entry.chain for entry in stack.entries]),
             "lpd_given_up": stack.sacrifice and stack.sacrifice.to_plain,
             "modes": [
                 {"chains": [stack.names[at] for at in members], "weight": stack.weights[members].sum()}

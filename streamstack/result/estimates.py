@@ -85,9 +85,10 @@ class Estimates:
         function : callable
             `function(params, inputs)` gets a mapping from each name to a (draw, ...) array, and some of the inputs.
             It returns the outcomes' distribution, such as `scipy.stats.norm(loc, scale)`, whose arguments broadcast
-            to (draw, input, ...). It may instead return a (draw, input, ...) array of any quantity.
-        inputs : array, data frame, or a dict or tuple of them
-            One row for each input.
+            to (draw, input, ...). It may instead return a (draw, input, ...) array of any quantity, or with
+            integer labels as `observed`, a (draw, input, class) array of probabilities.
+        inputs : array, data frame, a dict or tuple of them, or a DataLoader
+            One row for each input. If a loader's batches are pairs, their second parts are the observed outcomes.
         observed : (input, ...) array, optional
             The outcomes at which the log densities are wanted.
         quantiles : list of float
@@ -101,7 +102,7 @@ class Estimates:
         Returns
         -------
         Predictions
-            `mean`, `sd`, `quantiles`, `log_density` and `draws`.
+            `mean`, `sd`, `quantiles`, `log_density` and `draws`; for classes, `probabilities` and their scores too.
 
         Examples
         --------

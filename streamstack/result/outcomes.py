@@ -6,9 +6,19 @@ import numpy as np
 
 from ..errors import InputError, require
 
+# Probabilities in half precision may miss a sum of 1 by this much.
+_ROUNDING = 0.01
+_NEEDS_A_LAW = (
+    "log densities need a function that returns the outcomes' distribution, such as scipy.stats.norm(loc, scale), "
+    "but it returned an array; change it, or leave out observed"
+)
+
 
 class Outcome:
     """In this plainest case, a quantity that each draw fixes."""
+
+    # Of shape (draw, input, class), if the outcome is a class.
+    probabilities: np.ndarray | None = None
 
     def __init__(self, values: np.ndarray) -> None:
         self.mean: np.ndarray = values
@@ -18,10 +28,33 @@ class Outcome:
         return self.mean
 
     def log_densities(self, observed: np.ndarray) -> np.ndarray:
-        raise InputError(
-            "log densities need a function that returns the outcomes' distribution, such as "
-            "scipy.stats.norm(loc, scale), but it returned an array; change it, or leave out observed"
-        )
+        raise NotImplementedError
+
+
+def _two_classes(chances: np.ndarray) -> np.ndarray:
+    return np.stack([1 - chances, chances], axis=-1)
+
+
+class _Classes(Outcome):
+    """An array that comes with observed outcomes holds each class's probability, or that of class 1 of two."""
+
+    probabilities: np.ndarray
+
+    def __init__(self, values: np.ndarray, labels: np.ndarray) -> None:
+        super().__init__(values)
+        if labels.ndim != 1 or labels.dtype.kind not in "biuf" or (labels % 1 != 0).any() or values.ndim > 3:
+            raise InputError(f"{_NEEDS_A_LAW}. For classes, give one integer label for each input")
+        is_binary = values.ndim == 2 or values.shape[2] == 1
+        chances = _two_classes(values.reshape(values.shape[:2])) if is_binary else values
+        if not ((chances >= 0).all() and (abs(chances.sum(axis=2) - 1) <= _ROUNDING).all()):
+            raise InputError(f"{_NEEDS_A_LAW}. For classes, return probabilities that sum to 1, and not logits")
+        if len(odd := labels[(labels < 0) | (labels >= chances.shape[2])]):
+            raise InputError(f"the labels must lie between 0 and {chances.shape[2] - 1}, but one is {odd[0]:g}")
+        self.probabilities = chances
+
+    def log_densities(self, observed: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self.probabilities[:, np.arange(len(observed)), observed.astype(np.int64)])
 
 
 class _SciPy(Outcome):
@@ -30,6 +63,8 @@ class _SciPy(Outcome):
         if mean.ndim > 1 and mean.shape[:2] == (draws, 1):  # it does not depend on the inputs
             mean = np.broadcast_to(mean, (draws, inputs, *mean.shape[2:]))
         self.mean, self.variance = mean, law.var()
+        if getattr(getattr(law, "dist", None), "name", None) == "bernoulli" and mean.ndim == 2:
+            self.probabilities = _two_classes(mean)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
         return np.asarray(self._law.rvs(size=self.mean.shape, random_state=rng))
@@ -46,6 +81,10 @@ class _Torch(Outcome):
     def __init__(self, law: Any, one_draw: bool) -> None:
         self._law, self._axis = law, None if one_draw else ...
         self.mean, self.variance = self._moment("mean"), self._moment("variance")
+        laws = require("torch", "torch").distributions
+        if isinstance(law, laws.Categorical | laws.Bernoulli) and self.mean.ndim == 2:
+            chances = _from_tensor(law.probs)[self._axis]
+            self.probabilities = _two_classes(chances) if isinstance(law, laws.Bernoulli) else chances
 
     def _moment(self, name: str) -> np.ndarray:
         try:
@@ -94,5 +133,17 @@ def outcome_of(returned: Any, draws: int | None, inputs: int) -> Outcome:
         raise InputError(
             f"the function returned shape {outcome.mean.shape} for {draws} draws and {inputs} inputs; its first two "
             'axes must be (draw, input), so give each scalar parameter a second axis, as in params["sigma"][:, None]'
+        )
+    return outcome
+
+
+def scoring(outcome: Outcome, observed: np.ndarray) -> Outcome:
+    """The outcome as one that can score what was observed."""
+    if type(outcome) is Outcome:
+        return _Classes(outcome.mean, observed)
+    if observed.shape[1:] != outcome.mean.shape[2:]:
+        raise InputError(
+            f"each observed outcome has shape {observed.shape[1:]}, but each prediction has shape "
+            f"{outcome.mean.shape[2:]}"
         )
     return outcome

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..chains.chain import Chain
+from ..chains.cost import cost_of
 from ..chains.relabelling import Relabelling
 from ..errors import InputError
 from ..stats import checks, subsets, validation
@@ -55,6 +56,7 @@ class Result(Estimates):
     _min_ess: float = LOW_ESS
     # Checking the parameters reads all their draws, so the warnings leave it out while a run goes on.
     _is_live: bool = False
+    _predictions_only: bool = False
     # Gives the verdict on a stack that is made of this one.
     _judge: Callable[[Stack], Decision] = field(kw_only=True)
 
@@ -107,6 +109,11 @@ class Result(Estimates):
     def draws_scored(self) -> np.ndarray:
         """(chain,) numbers of draws that the scores rest on."""
         return self._stack.draws_scored
+
+    @property
+    def cost(self) -> dict[str, int]:
+        """Such as {"gradients": 250000} or {"sweeps": 4800}, warm-up and stopped chains included. Empty if unknown."""
+        return cost_of([entry.chain for entry in self._stack.entries])
 
     @property
     def gap(self) -> float:
@@ -216,7 +223,8 @@ class Result(Estimates):
     @cached_property
     def warnings(self) -> list[str]:
         """What is wrong, and what to do about it."""
-        return [*self._remarks, *advice.warnings_for(self._stack, self._min_ess, check_parameters=not self._is_live)]
+        check_parameters = not (self._is_live or self._predictions_only)
+        return [*self._remarks, *advice.warnings_for(self._stack, self._min_ess, check_parameters)]
 
     def _components(self) -> list[Component]:
         return components_of(self._stack, self._modes)

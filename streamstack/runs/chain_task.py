@@ -18,6 +18,7 @@ from streamstack_storage.outages import say
 from streamstack_storage.store import Store, files_of
 from streamstack_storage.writer import ManagedWriter
 
+from ..chains.cost import COST_NOTE
 from ..monitor.job_queue import RETURNS_NOTE
 from . import agreement, leaving
 from .progress import Progress, Seed, checkpoints_of
@@ -127,6 +128,7 @@ class _Run:
     def __init__(self, task: ChainTask, sampler: Sampler, writer: ManagedWriter, limits: Limits) -> None:
         self._task, self._sampler, self._writer, self._limits = task, sampler, writer, limits
         self._stored = writer.committed
+        self._cost_before = writer.notes.get(COST_NOTE, None if writer.draws else {})
 
     def to_its_end(self) -> Outcome:
         writer = self._writer
@@ -180,6 +182,8 @@ class _Run:
                 if not progress.step():
                     return True
                 took = time.monotonic() - began
+                if notes := progress.notes(self._cost_before):
+                    self._writer.add({}, notes)
                 if must_repeat and progress.unstored and progress.taken < had:
                     _compare(progress, self._stored)
                 saver.after_step(took)

@@ -11,6 +11,7 @@ from streamstack_storage.chain import Record, StoredChain
 from streamstack_storage.checkpoints import CheckpointFile
 from streamstack_storage.draws import Arrays, as_arrays, unpack
 
+from ..chains.cost import COST_NOTE
 from ..errors import CorruptStoreError
 from .agreement import condensed, length
 from .packing import Packed, Unpacker
@@ -132,6 +133,13 @@ class Progress:
             count = length(block)
             self.unstored, self.made = block if count else {}, self.made + count
         return True
+
+    def notes(self, cost_before: dict[str, float] | None) -> dict[str, Any]:
+        """For the chain's record. `cost_before` is that of its earlier launches, and None if they did not count."""
+        chain, cost = self._chain, None
+        if cost_before is not None and (cost_before or chain.cost):
+            cost = {**cost_before, chain.cost_unit: cost_before.get(chain.cost_unit, 0) + float(chain.cost)}
+        return {**chain.notes, COST_NOTE: cost} if cost else dict(chain.notes)
 
     def take(self, most: int) -> Arrays:
         block, self.unstored = self.unstored, {}

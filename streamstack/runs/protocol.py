@@ -29,6 +29,12 @@ def unheard(doing: str, share: float | None) -> None:
 
 
 class RunningChain(ABC):
+    # The work that it has done since `Sampler.start`, if it counts that. For many chains as one, it is their mean.
+    cost_unit: str = "gradients"
+    cost: float = 0
+    # Facts for the chain's record, which readers of its draws need.
+    notes: Mapping[str, Any] = MappingProxyType({})
+
     @abstractmethod
     def step(self) -> Any:
         """A draw or a `Block`, or None for a step that gives neither. Raises StopIteration if the chain has ended."""

@@ -1,6 +1,6 @@
-"""BlackJAX: window adaptation, and then NUTS or HMC."""
+"""BlackJAX: an optimizer if there is one, a warm-up, and then the draws."""
 
-import inspect
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,11 +11,15 @@ from ..runs.probes import off_zero
 from ..runs.protocol import Densities
 from ..stats import checks
 from .adapter import simple_options
-from .blackjax_warm_up import OPTIONS, WindowAdaptation
-from .hamiltonian import diagnostics, filled_tree
+from .blackjax_moves import ALGORITHMS, Hamiltonian, Moves
+from .jax_model import JaxModel
 from .jax_posteriors import blackjax_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .on_demand import Selection
+
+_THIN_WITHOUT_REJECTIONS = 50
+# The length of a warm-up that ends by itself.
+_ENDLESS = 1 << 29
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
@@ -27,68 +31,72 @@ def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
         yield ".".join(parts) or "position", values
 
 
-def _named_arguments(function: Callable[..., Any]) -> dict[str, Any]:
-    """Each argument that can be given by name, with its default."""
-    arguments = inspect.signature(function).parameters.values()
-    return {one.name: one.default for one in arguments if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
+def _of_floats(position: Any) -> Any:
+    import jax
+
+    return jax.tree.map(lambda values: jax.numpy.asarray(values, float), position)
 
 
-def _routed(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options of the warm-up, and those of the tuned kernel with their defaults."""
-    import blackjax
+def _firm(tree: Any) -> Any:
+    """Without weak types, which would have each function compiled twice."""
+    import jax
 
-    of_kernel = _named_arguments(getattr(blackjax, algorithm).differentiable)
-    # The adaptation builds a kernel of its own, and passes what it does not know to each step of that.
-    of_warm_up = {name: one for name, one in _named_arguments(blackjax.window_adaptation).items() if name in OPTIONS}
-    of_warm_up |= _named_arguments(getattr(blackjax, algorithm).build_kernel())
-    known = of_warm_up | of_kernel
-    for name in ("step_size", "inverse_mass_matrix"):
-        if name in options:
-            start = f"; initial_{name} sets where it starts" if f"initial_{name}" in known else ""
-            raise InputError(f"the warm-up tunes {name}, so it cannot be given{start}")
-    usable = known.keys() - {"algorithm", "rng_key", "state", "logdensity_fn", "step_size", "inverse_mass_matrix"}
-    if unknown := sorted(options.keys() - usable):
-        raise InputError(
-            f"neither blackjax.{algorithm} nor blackjax.window_adaptation has the option {unknown[0]}; "
-            f"their options are {', '.join(sorted(usable))}"
-        )
-    chosen = {name: options.get(name, default) for name, default in of_kernel.items() if name in usable}
-    if missing := [name for name, value in chosen.items() if value is inspect.Parameter.empty]:
-        raise InputError(f"blackjax.{algorithm} needs the option {missing[0]}; pass it to blackjax_sampler")
-    return {name: value for name, value in options.items() if name in of_warm_up}, chosen
+    return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), tree)
+
+
+def _optimized(optimizer: Any, moves: Moves, key: Any, climb: Any, steps: Any) -> tuple[Any, Any]:
+    """The key, and the position with the optimizer's state, after so many steps up the log density."""
+    import jax
+
+    model, size = moves.warming, moves.batch_size
+
+    def step(_: Any, carry: Any) -> Any:
+        (key, own), (position, state) = jax.random.split(carry[0]), carry[1]
+        loss = jax.grad(lambda at: -(model.estimate(at, model.batch(own, size)) if size else model.log_density(at)))
+        updates, state = optimizer.update(loss(position), state, position)
+        return key, (jax.tree.map(jax.numpy.add, position, updates), state)
+
+    return jax.lax.fori_loop(0, steps, step, (key, climb))
 
 
 class _BlackJax(SegmentedSampler):
     state_format = "blackjax"
 
-    def __init__(self, functions: Any, warmup: int, algorithm: Any, options: dict[str, Any], segment: int) -> None:
-        super().__init__(segment, checks.whole_number(warmup, "warmup", 1), "blackjax")
-        self._functions, self._algorithm = functions, algorithm
-        self._warm_up_options, self._kernel_options = _routed(algorithm, options)
+    def __init__(
+        self, moves: Moves, init: Any, segment: int, thin: int, warmup: int, validation: Any, optimizer: Any, climb: int
+    ) -> None:
+        """`climb` counts the optimizer's steps, which come before the kernel's `warmup`."""
+        super().__init__(segment, climb + warmup, "blackjax")
+        self._moves, self._model, self._init, self.thin = moves, moves.model, init, thin
+        self._validation, self._optimizer, self._climb = validation, optimizer, climb
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "algorithm": self._algorithm, **simple_options(self._warm_up_options)}
+        own = {"thin": self.thin > 1 and self.thin, "validation": self._validation, "optimizer_steps": self._climb}
+        given = {name: value for name, value in own.items() if value}
+        return {
+            **super().settings(),
+            "algorithm": self._moves.algorithm,
+            **simple_options(self._moves.options),
+            **given,
+        }
 
     def _densities(self, position: Any) -> dict[str, Any]:
-        import jax.numpy as jnp
-
-        log_density, log_lik, _, held_out = self._functions
-        found = {"log_lik": jnp.ravel(log_lik(position)), "posterior": log_density(position)}
-        return found if held_out is None else {**found, "held_out": jnp.ravel(held_out(position))}
+        found = {"log_lik": self._model.log_lik(position), "posterior": self._model.log_density(position)}
+        held_out = self._model.held_out_log_lik(position)
+        return found if held_out is None else {**found, "held_out": held_out}
 
     def probe_point(self, rng: np.random.Generator) -> Any:
         import jax
 
         with self.tracing():
-            return jax.tree.map(lambda values: off_zero(np.asarray(values, float), rng), self._functions[2](rng))
+            return jax.tree.map(lambda values: off_zero(np.asarray(values, float), rng), self._init(rng))
 
     def density_function(self) -> Callable[[Any], Densities]:
         return self.on_arrays(self._densities)
 
     def posterior(self) -> Any:
-        log_density, log_lik, init, _ = self._functions
-        example = init(np.random.default_rng(0))
-        return blackjax_posterior(self, log_density, log_lik, example, list(dict(named_leaves(example))))
+        model, example = self._model, self._init(np.random.default_rng(0))
+        return blackjax_posterior(self, model.log_density, model.log_lik, example, list(dict(named_leaves(example))))
 
     def selection(self) -> Selection:
         import jax
@@ -98,63 +106,99 @@ class _BlackJax(SegmentedSampler):
         structure, point = jax.tree.structure(example), dict(named_leaves(example))
 
         def log_lik(leaves: dict[str, Any]) -> Any:
-            return jax.numpy.ravel(self._functions[1](jax.tree.unflatten(structure, [leaves[name] for name in point])))
+            return self._model.log_lik(jax.tree.unflatten(structure, [leaves[name] for name in point]))
 
         return self.selection_of(log_lik, point)
 
     def build(self) -> Kernel:
-        import blackjax
+        """A carry holds the key, the kernel's state and its tuning, and then the optimizer's position and state."""
         import jax
         import jax.numpy as jnp
 
-        log_density, log_lik, init, held_out = self._functions
-        algorithm = getattr(blackjax, self._algorithm)
-        adaptation = WindowAdaptation(algorithm, log_density, self.warmup, self._warm_up_options)
+        model, moves, optimizer, climb = self._model, copy.copy(self._moves), self._optimizer, self._climb
+        moves.prepare(_of_floats(self._init(np.random.default_rng(0))), self.warmup - climb, self._validation)
+
+        def state_at(key: Any, position: Any, model: JaxModel) -> Any:
+            return _firm(moves.state_at(jax.random.fold_in(key, 2), position, model))
 
         @jax.jit
         def first_carry(key: Any, position: Any) -> Any:
-            carry = key, algorithm.init(position, log_density), adaptation.first(position)
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)  # no weak types
+            climbing = [(position, optimizer.init(position))] if climb else []
+            return _firm((key, state_at(key, position, moves.warming), moves.first_tuning(position), *climbing))
 
         def warm_up(carry: Any, first: Any, last: Any) -> Any:
-            key, state, tuning = carry
-            later, own = jax.random.split(key)
-            return jnp.where(last == self.warmup, later, key), *adaptation.advance(own, state, tuning, first, last)
+            key, state, tuning, *climbing = carry
+            climbed = jnp.minimum(last, climb) - jnp.minimum(first, climb)
+            if climb:
+                key, climbing[0] = _optimized(optimizer, moves, key, climbing[0], climbed)
+                state = jax.lax.cond(climbed > 0, lambda: state_at(key, climbing[0][0], moves.warming), lambda: state)
+            first, last = jnp.maximum(first - climb, 0), jnp.maximum(last - climb, 0)
+            key, state, tuning, gradients = moves.warm_up(key, state, tuning, first, last)
+            return (key, state, tuning, *climbing), (climbed + gradients) * moves.gradient_cost
+
+        def with_all_rows(carry: Any) -> Any:
+            return carry[0], state_at(carry[0], moves.position(carry[1]), model), *carry[2:]
 
         def step(carry: Any) -> Any:
-            key, state, tuning = carry
-            key, own = jax.random.split(key)
-            tuned = tuning.step_size, tuning.metric.inverse_mass_matrix
-            state, info = algorithm(log_density, *tuned, **self._kernel_options).step(own, state)
-            position = state.position
-            params = {**dict(named_leaves(position)), "lp__": state.logdensity}
-            depth = self._kernel_options.get("max_num_doublings")
-            hit = None if depth is None else filled_tree(info.num_integration_steps, depth)
-            params |= diagnostics(info.is_divergent, hit, info.energy)
-            extra = None if held_out is None else jnp.ravel(held_out(position))
-            return (key, state, tuning), (*self.stored(jnp.ravel(log_lik(position)), params), extra)
+            def move(walk: Any, _: None) -> Any:
+                key, own = jax.random.split(walk[0])
+                state, reported, gradients = moves.step(own, walk[1], carry[2])
+                return (key, state), (reported, gradients)
 
-        def start(rng: np.random.Generator) -> Any:
-            return first_carry(jax_key(rng), jax.tree.map(lambda values: jnp.asarray(values, float), init(rng)))
+            (key, state), (reported, gradients) = jax.lax.scan(move, carry[:2], length=self.thin)
+            position = moves.position(state)
+            params = {**dict(named_leaves(position)), "lp__": moves.log_density(state)}
+            params |= {name: each[-1] if name == "energy__" else each.max() for name, each in reported.items()}
+            draw = *self.stored(model.log_lik(position), params), model.held_out_log_lik(position)
+            return (key, state, *carry[2:]), (draw, gradients.sum() * moves.gradient_cost)
 
-        return Kernel(start, step, lambda carry: carry[1].position, self._densities, warm_up)
+        return Kernel(
+            lambda rng: first_carry(jax_key(rng), _of_floats(self._init(rng))),
+            step,
+            lambda carry: moves.position(carry[1]),
+            self._densities,
+            warm_up,
+            is_warm=lambda carry: bool(self._validation) and carry[2].windows.is_warm,
+            warmed=with_all_rows,
+        )
+
+
+def _warm_up(moves: Moves, warmup: Any, validation: Any) -> tuple[int, float | None]:
+    """Its steps, and the share of the rows by which it ends."""
+    if not (isinstance(warmup, str) and warmup == "auto"):
+        if validation is not None:
+            raise InputError('validation is the share of rows that ends a warm-up; it needs warmup="auto"')
+        return checks.whole_number(warmup, 'warmup, unless "auto",', int(isinstance(moves, Hamiltonian))), None
+    if isinstance(moves, Hamiltonian):
+        raise InputError(f"the window adaptation of {moves.algorithm} needs its length beforehand; give it as warmup")
+    if moves.model.data is None:
+        raise InputError('warmup="auto" sets some rows aside, so it needs log_prior and data in place of log_density')
+    share = 0.1 if validation is None else float(checks.number(validation, "validation", above=0))
+    moves.model.split(share)  # refuses a share that cannot serve
+    return _ENDLESS, share
 
 
 def blackjax_sampler(
-    log_density: Callable[[Any], Any],
-    log_lik: Callable[[Any], Any],
-    init: Callable[[np.random.Generator], Any],
+    log_density: Callable[[Any], Any] | None = None,
+    log_lik: Callable[..., Any] | None = None,
+    init: Callable[[np.random.Generator], Any] | None = None,
     *,
-    warmup: int = 1000,
+    log_prior: Callable[[Any], Any] | None = None,
+    data: Any = None,
+    warmup: int | str = 1000,
+    validation: float | None = None,
     algorithm: str = "nuts",
-    held_out: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    optimizer_steps: int | None = None,
+    thin: int | None = None,
+    held_out: Any = None,
     segment: int = 50,
     store_log_lik: bool = True,
     vectorized: bool = False,
     superchain_size: int = 1,
     **options: Any,
 ) -> _BlackJax:
-    """A sampler that runs BlackJAX's window adaptation, and then NUTS or HMC.
+    """A sampler that runs one of BlackJAX's kernels, from a random start or from where an optimizer takes that.
 
     Parameters
     ----------
@@ -164,10 +208,21 @@ def blackjax_sampler(
         Each gives an (observation,) array for a position. `held_out` is optional.
     init : callable
         `init(rng)` gives a chain's starting position.
-    warmup : int
-    algorithm : {"nuts", "hmc"}
+    log_prior, data : optional
+        In place of `log_density`: the log prior density of a position, and an array, tuple or dict of arrays with a
+        row for each observation. `log_lik(position, rows)` then gets some of the rows, and `held_out` may be others.
+    warmup : int or "auto"
+        With "auto", each chain leaves out some rows of `data` until its predictions of them no longer clearly improve.
+        It then samples from the posterior of all rows. That is not for NUTS and HMC.
+    validation : float, optional
+        The share of the rows that "auto" leaves out, by default 0.1.
+    algorithm : {"nuts", "hmc", "mclmc", "sgld", "sghmc", "sgnht"}
+    optimizer : optax.GradientTransformation, optional
+        Before the warm-up, it climbs the log density for `optimizer_steps` steps, by default 1,000.
+    thin : int, optional
+        Steps for each draw. The default is 1 for NUTS and HMC, and 50 for the others.
     segment : int
-        Draws, or warm-up steps, in each compiled call.
+        Steps in each compiled call.
     store_log_lik : bool
         If False, draws hold parameters only. `run` then computes the log-likelihood on demand, and the sampler's
         `on_demand()` gives the same function for other calls.
@@ -176,7 +231,9 @@ def blackjax_sampler(
     superchain_size : int
         So many vectorized chains share each starting point, and are judged by nested R-hat.
     **options
-        Each goes to `blackjax.window_adaptation`, to the algorithm, or to both, as their signatures say.
+        For NUTS and HMC, each goes to `blackjax.window_adaptation`, to the algorithm, or to both, as their signatures
+        say. mclmc takes `L`, and `desired_energy_var` or `step_size`. The stochastic-gradient kernels need `step_size`
+        and `batch_size`, and take `temperature` and their own options.
 
     Returns
     -------
@@ -184,10 +241,17 @@ def blackjax_sampler(
         For `run`, or for `ChainWriter.record`.
     """
     require("blackjax", "blackjax")
-    checks.choice(algorithm, "algorithm", ("nuts", "hmc"))
-    if not callable(log_lik):
-        raise InputError("log_lik must be a function of a position; if it is not to be stored, add store_log_lik=False")
-    sampler = _BlackJax((log_density, log_lik, init, held_out), warmup, algorithm, options, segment)
+    checks.choice(algorithm, "algorithm", tuple(ALGORITHMS))
+    moves = ALGORITHMS[algorithm](algorithm, JaxModel.of(log_density, log_prior, log_lik, held_out, data), options)
+    if not callable(init):
+        raise InputError("init must be a function of a random generator, which gives a starting position")
+    if (optimizer, optimizer_steps) != (None, None) and not hasattr(optimizer, "update"):
+        raise InputError(f"optimizer must be one of Optax, such as optax.adam(0.01), not {optimizer!r}")
+    climb = checks.whole_number(1000 if optimizer_steps is None else optimizer_steps, "optimizer_steps", 0)
+    usual_thin = 1 if isinstance(moves, Hamiltonian) else _THIN_WITHOUT_REJECTIONS
+    thin = usual_thin if thin is None else checks.whole_number(thin, "thin", 1)
+    warming = _warm_up(moves, warmup, validation)
+    sampler = _BlackJax(moves, init, segment, thin, *warming, optimizer, 0 if optimizer is None else climb)
     sampler.set_storing(store_log_lik)
     sampler.set_vectorized(vectorized, superchain_size)
     return sampler

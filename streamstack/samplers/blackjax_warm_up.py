@@ -64,19 +64,23 @@ class WindowAdaptation:
         tuning = jax.lax.switch(stage, (lambda one: in_window(one, False), lambda one: in_window(one, True)), tuning)
         return jax.lax.cond(ends_window, after_window, lambda one: one, tuning)
 
-    def advance(self, key: Any, state: Any, tuning: Tuning, first: Any, last: Any) -> tuple[Any, Tuning]:
-        """Make the steps from `first` up to `last`. `key` is that of the whole warm-up."""
+    def advance(self, key: Any, state: Any, tuning: Tuning, first: Any, last: Any) -> tuple[Any, Tuning, Any]:
+        """Make the steps from `first` up to `last`, and count their leapfrog steps. `key` is that of the whole warm-up."""
         import jax
         import jax.numpy as jnp
 
         keys = jax.random.split(key, len(self._schedule))
 
-        def step(index: Any, carry: tuple[Any, Tuning]) -> tuple[Any, Tuning]:
-            state, tuning = carry
+        def step(index: Any, carry: tuple[Any, Tuning, Any]) -> tuple[Any, Tuning, Any]:
+            state, tuning, count = carry
             tuned = tuning.step_size, tuning.metric.inverse_mass_matrix
             state, info = self._kernel(keys[index], state, self._log_density, *tuned, **self._of_kernel)
-            return state, self._learn(tuning, index, state.position, info.acceptance_rate)
+            return (
+                state,
+                self._learn(tuning, index, state.position, info.acceptance_rate),
+                count + info.num_integration_steps,
+            )
 
-        state, tuning = jax.lax.fori_loop(first, last, step, (state, tuning))
+        state, tuning, count = jax.lax.fori_loop(first, last, step, (state, tuning, 0))
         step_size = jnp.where(last == len(self._schedule), self._averaged(tuning.averaging), tuning.step_size)
-        return state, tuning._replace(step_size=step_size)
+        return state, tuning._replace(step_size=step_size), count

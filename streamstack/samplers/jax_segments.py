@@ -34,16 +34,19 @@ class Kernel:
 
     # From a random generator to the first carry.
     start: Callable[[np.random.Generator], Any]
-    # From a carry to the next, and (log_lik, params, held_out).
+    # From a carry to the next, and the draw (log_lik, params, held_out) with the gradients that it took.
     step: Callable[[Any], Any]
     position: Callable[[Any], Any]
     densities: Callable[[Any], dict[str, Any]]
-    # `warm_up(carry, first, last)` makes these warm-up steps. Without it, `step` tunes itself.
+    # `warm_up(carry, first, last)` makes these warm-up steps, and counts their gradients. Without it, `step` tunes itself.
     warm_up: Callable[[Any, int, int], Any] | None = None
     # What a draw stores of a position.
     parameters: Callable[[Any], Any] = lambda position: position
     # The first carries of many chains, stacked. It is for libraries whose `start` is slow, and may give up with None.
     start_many: Callable[[list[np.random.Generator]], Any] = lambda rngs: None
+    # Whether the warm-up may end before its last step, and what then becomes of the carry.
+    is_warm: Callable[[Any], Any] = lambda carry: False
+    warmed: Callable[[Any], Any] = lambda carry: carry
 
 
 def _vectorized(kernel: Kernel) -> Kernel:
@@ -54,7 +57,8 @@ def _vectorized(kernel: Kernel) -> Kernel:
         kernel,
         step=jax.vmap(kernel.step),
         warm_up=kernel.warm_up and jax.vmap(kernel.warm_up, (0, None, None)),
-        position=lambda carries: jax.tree.map(lambda leaf: leaf[0], kernel.position(carries)),
+        position=lambda carries: kernel.position(jax.tree.map(lambda leaf: leaf[0], carries)),
+        warmed=jax.vmap(kernel.warmed),
     )
 
 
@@ -77,6 +81,7 @@ class _Compiled:
         self.kernel, self.doubles, self._length = kernel, doubles, segment
         self.segment = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: kernel.step(carry), carry, length=segment))
         self.densities, self.warm_up = on_arrays(kernel.densities, doubles), kernel.warm_up and jax.jit(kernel.warm_up)
+        self.warmed = jax.jit(kernel.warmed)
         self._program: bytes | None = None
 
     @cached_property
@@ -143,13 +148,17 @@ class _Chain(RunningChain):
         import jax
 
         first, skipped = self._counter.warm_up_done, min(self._segment, self._counter.warm_up_left)
-        with tracing(self._compiled.doubles):
-            if skipped and self._compiled.warm_up:
-                self._carry, draws = self._compiled.warm_up(self._carry, first, first + skipped), None
+        compiled = self._compiled
+        with tracing(compiled.doubles):
+            if skipped and compiled.warm_up:
+                (self._carry, gradients), draws = compiled.warm_up(self._carry, first, first + skipped), None
+                if np.asarray(compiled.kernel.is_warm(self._carry)).mean() >= 0.5:  # many chains end theirs together
+                    self._carry, skipped = compiled.warmed(self._carry), self._counter.warm_up_left
             else:
-                self._carry, draws = self._compiled.segment(self._carry)
+                self._carry, (draws, gradients) = compiled.segment(self._carry)
         jax.block_until_ready(self._carry)  # or the warm-up would be queued whole, and could not be stopped
         self._counter.count_warm_up(skipped)
+        self.cost += float(np.asarray(gradients).mean()) * (1 if draws is None else len(gradients))
         if draws is None or skipped == self._segment:
             return None
         return Block(*jax.tree.map(lambda values: np.asarray(values)[skipped:], draws))
@@ -163,6 +172,9 @@ class _Chain(RunningChain):
 
 
 class SegmentedSampler(MayStoreParametersOnly, Probed):
+    # The kernel's own steps in each of `Kernel.step`.
+    thin = 1
+
     def __init__(self, segment: int, warmup: int, extra: str) -> None:
         self.segment, self.warmup = checks.whole_number(segment, "segment", 1), warmup
         self.doubles = bool(require("jax", extra).config.jax_enable_x64)
@@ -205,7 +217,7 @@ class SegmentedSampler(MayStoreParametersOnly, Probed):
                 return compiled, carry
             rng.bit_generator.state = unused
             jax.clear_caches()  # any function that the user has compiled holds the old data too
-        compiled = _COMPILED[key] = _Compiled(self.build(), self.segment, key[1])
+        compiled = _COMPILED[key] = _Compiled(self.build(), max(1, self.segment // self.thin), key[1])
         if len(_COMPILED) > _MODELS_KEPT:
             del _COMPILED[next(iter(_COMPILED))]
         compiled.has_present_data(carry := compiled.kernel.start(rng))

@@ -202,7 +202,8 @@ class _NumPyro(SegmentedSampler):
             params = {name: values for name, values in params.items() if name not in unstored}
             if hasattr(state, "potential_energy"):
                 params["lp__"] = -state.potential_energy
-            return state, (*self.stored(self._log_lik(latents), params | _diagnostics(kernel, state)), held_out)
+            draw = *self.stored(self._log_lik(latents), params | _diagnostics(kernel, state)), held_out
+            return state, (draw, getattr(getattr(state, "hmc_state", state), "num_steps", 0))
 
         def densities(position: Any) -> dict[str, Any]:
             params = parameters(position)

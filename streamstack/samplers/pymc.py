@@ -125,6 +125,7 @@ class _Chain(RunningChain):
     def step(self) -> tuple[np.ndarray | None, dict[str, np.ndarray]] | None:
         with self._compiled.in_use:
             self._point, stats = self._step.step(self._point)
+            self.cost += sum(one.get("tree_size", one.get("n_steps", 0)) for one in stats if "diverging" in one)
             if not self._counter.warm_up_left:
                 log_lik, params = self._compiled.draw(self._point, lean=not self._sampler.stores_log_lik)
                 return self._sampler.stored(log_lik, params | step_diagnostics(stats))

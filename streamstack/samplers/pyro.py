@@ -179,11 +179,12 @@ class _Chain(RunningChain):
         return {name: self._kernel.transforms[name].inv(value.detach()) for name, value in self._position.items()}
 
     def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
-        from pyro.infer import NUTS
+        from pyro.infer import HMC, NUTS
 
         kernel, sampler, self._potential.calls = self._kernel, self._sampler, 0
         with self._random.in_use():
             self._position = kernel.sample(self._position)
+            self.cost += self._potential.calls * isinstance(kernel, HMC)
             if not self._counter.count():
                 return None
             latents = self._latents()

@@ -94,6 +94,8 @@ def _held_out_tokens(held_out: Iterable[Iterable[str]], model: _Model) -> Tokens
 
 
 class _Chain(RunningChain):
+    cost_unit = "sweeps"
+
     def __init__(self, sampler: "_Sampler", model: _Model, saved: State | None, report: Report) -> None:
         self._sampler, self._model, self._eta = sampler, model, model.eta()
         self._counter = StepCounter(sampler.warmup, saved, report)
@@ -103,6 +105,7 @@ class _Chain(RunningChain):
     def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
         model, sampler = self._model, self._sampler
         model.lda.train(1, workers=1)  # one sweep at a time, since other threads wait while tomotopy trains
+        self.cost += 1
         if not self._counter.count(sampler.thin):
             return None
         topics = model.topics()

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..chains.chain import SPOT_CHECK
 from ..errors import InputError, require
+from ..result.ensemble import NORM, SHAPES_NOTE, shapes_of
 from ..runs.generators import takes_state
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
@@ -52,9 +53,10 @@ class _Chain(RunningChain):
         norm = math.hypot(*(float(weights.detach().float().norm()) for weights in module.parameters()))
         if sampler.weights_every and not self._pieces:
             self._pieces = stored_weights(module, sampler.weights_every)
+            self.notes = self.notes or {SHAPES_NOTE: shapes_of(module)}
         weights = self._pieces.pop(0) if self._pieces else {}
         check = {SPOT_CHECK: self._rows.log_lik(module, spots(self._rows.observations))} if self._rows else {}
-        return found.get("log_lik"), {"weight_norm": norm, **weights, **check}, found.get("held_out")
+        return found.get("log_lik"), {NORM: norm, **weights, **check}, found.get("held_out")
 
     def state(self) -> State:
         own = {"pieces": self._pieces, **self._counter.state()}
@@ -160,7 +162,8 @@ def torch_sampler(
     thin : int
         Every `thin`-th yield is a draw.
     weights_every : int, optional
-        Store the module's weights for one draw in this many; `torch_modules` loads them. By default none are stored.
+        Store the module's weights for one draw in this many; `export` and `torch_modules` read them. By default
+        none are stored.
     store_log_lik : bool
         If False, draws hold the weights only. `run` then computes the log-likelihood on demand, and the sampler's
         `on_demand()` gives the same function for other calls.

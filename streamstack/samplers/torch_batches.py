@@ -1,10 +1,8 @@
 """The pointwise log-likelihood of a PyTorch module, computed a batch at a time."""
 
 import contextlib
-import copy
 import itertools
 import math
-import numbers
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -12,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..chains import loaders
 from ..errors import InputError, require
 from .torch_order import Reading, order_error
 from .torch_state import RandomState, as_numpy
@@ -22,47 +21,9 @@ _LOADERS_KEPT = 4
 
 
 def in_order(loader: Any) -> Any:
-    """The loader's observations, each once and in the data set's order. None if we cannot tell what they are."""
-    from torch.utils import data
-
-    if isinstance(loader, list | tuple):
-        return loader
-    if type(loader) is not data.DataLoader or isinstance(loader.dataset, data.IterableDataset):
-        return None
-    batches = loader.batch_sampler
-    if batches is not None and type(batches) is not data.BatchSampler:
-        if not hasattr(batches, "set_epoch") or not (listed := _one_epoch(batches)):
-            return None
-        return _of_rows(loader, _sorted_rows(itertools.chain(*listed)), int(np.median(list(map(len, listed)))))
-    sampler = loader.sampler if batches is None else batches.sampler
-    if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
-        rows: Any = range(len(sampler.data_source))
-    elif isinstance(sampler, data.WeightedRandomSampler | data.DistributedSampler):
-        rows = range(len(loader.dataset))
-    elif isinstance(sampler, data.SubsetRandomSampler):
-        rows = sorted(map(int, sampler.indices))
-    else:
-        rows = _sorted_rows(_one_epoch(sampler)) if hasattr(sampler, "set_epoch") else None
-    return _of_rows(loader, rows, None if batches is None else batches.batch_size)
-
-
-def _one_epoch(sampler: Any) -> list[Any]:
+    """As `loaders.in_order`, and the chain's random state is left as it was."""
     with RandomState(0).in_use():
-        return [copy.copy(item) for item in sampler]  # it may fill one list again for each batch
-
-
-def _sorted_rows(indices: Iterable[Any]) -> list[int] | None:
-    """Of a sampler that shuffles anew for each epoch. It may cover only a part of its data set."""
-    rows = [index.tolist() if hasattr(index, "tolist") else index for index in indices]
-    return sorted(set(rows)) if all(isinstance(row, numbers.Integral) for row in rows) else None
-
-
-def _of_rows(loader: Any, rows: Any, batch_size: int | None) -> Any:
-    from torch.utils import data
-
-    passed_on = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
-    options = {name: getattr(loader, name) for name in passed_on}
-    return None if rows is None else data.DataLoader(loader.dataset, batch_size, sampler=rows, **options)
+        return loaders.in_order(loader)
 
 
 def read(loader: Any) -> Reading:

@@ -77,7 +77,7 @@ def test_the_warm_up_is_blackjax_s_window_adaptation():
     key, start = jax.random.PRNGKey(0), jax.numpy.ones(2)
     (_, tuned), _ = blackjax.window_adaptation(blackjax.hmc, log_density, **options).run(key, start, num_steps=22)
     ours = WindowAdaptation(blackjax.hmc, log_density, 22, options)
-    _, tuning = ours.advance(key, blackjax.hmc.init(start, log_density), ours.first(start), 0, 22)
+    _, tuning, _ = ours.advance(key, blackjax.hmc.init(start, log_density), ours.first(start), 0, 22)
     np.testing.assert_allclose(tuning.step_size, tuned["step_size"], rtol=0.01)
     np.testing.assert_allclose(tuning.metric.inverse_mass_matrix, tuned["inverse_mass_matrix"], rtol=0.01)
 
