@@ -15,6 +15,8 @@ from scipy import stats
 import streamstack as ss
 
 HIDDEN = (16, 16, 16, 16)
+# Such chains go on gaining slowly for millions of steps, so this says which gains are not worth twice the time.
+POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2)
 
 
 def network(weights, x):
@@ -41,7 +43,7 @@ def make_sampler(x, y, **options):
             weights |= {f"w{layer}": rng.normal(0, before**-0.5, (after, before)), f"b{layer}": np.zeros(after)}
         return weights
 
-    usual = {"algorithm": "mclmc", "desired_energy_var": 0.1, "optimizer": optax.adam(0.01), "warmup": "auto"}
+    usual = {"algorithm": "mclmc", "desired_energy_var": 0.2, "optimizer": optax.adam(0.01), "warmup": "auto"}
     return ss.blackjax_sampler(log_prior=log_prior, log_lik=log_lik, init=init, data=(x, y), **usual | options)
 
 
@@ -62,7 +64,7 @@ def main():
     arguments = parser.parse_args()
     x, y, x_test, y_test = load(arguments.data)
 
-    result = ss.run(make_sampler(x, y), arguments.store, ss.Policy(predictions_only=True), arguments.seed)
+    result = ss.run(make_sampler(x, y), arguments.store, POLICY, arguments.seed)
     found = result.predict(outcome, x_test, y_test)
     print(result, f"RMSE {np.sqrt(np.mean((found.mean - y_test) ** 2)):.4f}, log loss {found.log_loss:.3f}", sep="\n\n")
 

@@ -99,7 +99,7 @@ class Predictions:
             element_name("", first.shape, {}, at): {name: float(one.flat[at]) for name, one in columns.items()}
             for at in range(min(first.size, _ROWS_SHOWN))
         }
-        return Table("input", rows, {"class": ".0f"}, notes, list(columns))
+        return Table("input", rows, {"class": ".0f"}, notes, list(columns) * (self.probabilities is None))
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -142,15 +142,15 @@ class _BlackJax(SegmentedSampler):
         def step(carry: Any) -> Any:
             def move(walk: Any, _: None) -> Any:
                 key, own = jax.random.split(walk[0])
-                state, reported, gradients = moves.step(own, walk[1], carry[2])
-                return (key, state), (reported, gradients)
+                state, tuning, reported, gradients = moves.step(own, *walk[1:])
+                return (key, state, tuning), (reported, gradients)
 
-            (key, state), (reported, gradients) = jax.lax.scan(move, carry[:2], length=self.thin)
+            (key, state, tuning), (reported, gradients) = jax.lax.scan(move, carry[:3], length=self.thin)
             position = moves.position(state)
             params = {**dict(named_leaves(position)), "lp__": moves.log_density(state)}
             params |= {name: each[-1] if name == "energy__" else each.max() for name, each in reported.items()}
             draw = *self.stored(model.log_lik(position), params), model.held_out_log_lik(position)
-            return (key, state, *carry[2:]), (draw, gradients.sum() * moves.gradient_cost)
+            return (key, state, tuning, *carry[3:]), (draw, gradients.sum() * moves.gradient_cost)
 
         return Kernel(
             lambda rng: first_carry(jax_key(rng), _of_floats(self._init(rng))),

@@ -12,10 +12,14 @@ from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
 from .jax_model import JaxModel
 
-# As in BlackJAX's own tuning of mclmc: its aim, the steps that it remembers, how far from its aim a step still tells
-# much, and what a failed step leaves of the step size.
-_ENERGY_VARIANCE, _MEMORY, _TRUST, _AFTER_FAILURE = 5e-4, 150, 1.5, 0.8
+# As in BlackJAX's own tuning of mclmc: its aim, how far from that a step still tells much, and what a failed step
+# leaves of the step size.
+_ENERGY_VARIANCE, _TRUST, _AFTER_FAILURE = 5e-4, 1.5, 0.8
+# The step size and the metric remember at least so many steps, and later this share of all, so their changes die away.
+_STEP_MEMORY, _METRIC_MEMORY, _SHARE_REMEMBERED = 75, 500, 0.1
 _FIRST_STEP_SIZE = 0.005
+# One wild step may shrink the step size only so far, since a long memory is slow to undo that.
+_MOST_EXCESS = 1e4
 
 
 def _named_arguments(function: Callable[..., Any]) -> dict[str, Any]:
@@ -58,8 +62,8 @@ class Moves(ABC):
         """The key, state and tuning after the steps from `first` up to `last`, and the gradients that they took."""
 
     @abstractmethod
-    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, dict[str, Any], Any]:
-        """The next state, the kernel's diagnostics, and the gradients that it took."""
+    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, Any, dict[str, Any], Any]:
+        """The next state and tuning, the kernel's diagnostics, and the gradients that it took."""
 
     def log_density(self, state: Any) -> Any:
         return state.logdensity
@@ -120,19 +124,21 @@ class Hamiltonian(Moves):
             own, state, tuning, first, last
         )
 
-    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, dict[str, Any], Any]:
+    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, Any, dict[str, Any], Any]:
         tuned = tuning.step_size, tuning.metric.inverse_mass_matrix
         state, info = self._library(self.model.log_density, *tuned, **self._of_kernel).step(key, state)
         depth = self._of_kernel.get("max_num_doublings")
         hit = None if depth is None else filled_tree(info.num_integration_steps, depth)
-        return state, diagnostics(info.is_divergent, hit, info.energy), info.num_integration_steps
+        return state, tuning, diagnostics(info.is_divergent, hit, info.energy), info.num_integration_steps
 
 
 class _Tuning(NamedTuple):
     step_size: Any
-    # The weight of the steps that the step size rests on.
-    evidence: Any
     windows: Any
+    # Of mclmc: its steps so far, the weight of those that the step size rests on, and each gradient's mean square.
+    steps: Any = None
+    evidence: Any = None
+    squares: Any = None
 
 
 class _Langevin(Moves):
@@ -158,14 +164,14 @@ class _Langevin(Moves):
 
     def first_tuning(self, position: Any) -> _Tuning:
         windows = self._validation and jax_validation.first_windows(self._validation.rows)
-        return _Tuning(float(self.options.get("step_size", _FIRST_STEP_SIZE)), 0.0, windows)
+        return _Tuning(float(self.options.get("step_size", _FIRST_STEP_SIZE)), windows)
 
     def position(self, state: Any) -> Any:
         return self._tree(getattr(state, "position", state))
 
     @abstractmethod
     def _move(self, key: Any, state: Any, tuning: _Tuning, model: JaxModel) -> tuple[Any, _Tuning, dict[str, Any]]:
-        """The next state, the tuning that a warm-up would go on with, and the diagnostics."""
+        """The next state, its tuning, and the diagnostics."""
 
     def warm_up(self, key: Any, state: Any, tuning: Any, first: Any, last: Any) -> tuple[Any, Any, Any, Any]:
         import jax
@@ -180,12 +186,13 @@ class _Langevin(Moves):
 
         return *jax.lax.fori_loop(first, last, step, (key, state, tuning)), self._gradients * (last - first)
 
-    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, dict[str, Any], Any]:
-        state, _, reported = self._move(key, state, tuning, self.model)
-        return state, reported, self._gradients
+    def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, Any, dict[str, Any], Any]:
+        return *self._move(key, state, tuning, self.model), self._gradients
 
 
 class Microcanonical(_Langevin):
+    """Its tuning goes on after the warm-up, since a network's posterior grows stiffer long after it predicts well."""
+
     # Those of BlackJAX's default integrator.
     _gradients = 2
 
@@ -203,27 +210,46 @@ class Microcanonical(_Langevin):
             raise InputError('mclmc needs a position of at least two numbers; use algorithm="nuts"')
         return blackjax.mclmc.init(vector, lambda vector: model.log_density(self._tree(vector)), key)
 
+    def first_tuning(self, position: Any) -> _Tuning:
+        from jax.flatten_util import ravel_pytree
+
+        return super().first_tuning(position)._replace(steps=0.0, evidence=0.0, squares=0 * ravel_pytree(position)[0])
+
     def _move(self, key: Any, state: Any, tuning: _Tuning, model: JaxModel) -> tuple[Any, _Tuning, dict[str, Any]]:
         import blackjax
         import jax
         import jax.numpy as jnp
 
-        size, step_size = len(state.position), tuning.step_size
-        length = self.options.get("L") or jnp.maximum(size**0.5, 2 * step_size)
-        kernel = blackjax.mclmc(lambda vector: model.log_density(self._tree(vector)), length, step_size)
-        moved, info = kernel.step(key, state)
+        def rescaled(state: Any, by: Any) -> Any:
+            return state._replace(position=state.position * by, logdensity_grad=state.logdensity_grad / by)
+
+        # The inverse mass of RMSprop. That of the posterior's variances makes a network's chains unstable.
+        inverse_mass = (tuning.squares + 1) ** -0.5
+        scales = jnp.sqrt(inverse_mass / inverse_mass.mean())
+        length = self.options.get("L") or jnp.maximum(len(scales) ** 0.5, 2 * tuning.step_size)
+        kernel = blackjax.mclmc(lambda vector: model.log_density(self._tree(vector * scales)), length, tuning.step_size)
+        moved, info = kernel.step(key, rescaled(state, 1 / scales))
         is_sound = jnp.isfinite(info.energy_change) & getattr(info, "nonans", True)
         turned = state._replace(momentum=-state.momentum)
-        state = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), moved, turned)
+        state = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), rescaled(moved, scales), turned)
         if "step_size" not in self.options:
-            # The energy's variance grows as the sixth power of the step size.
-            aim = size * self.options.get("desired_energy_var", _ENERGY_VARIANCE)
-            excess = jnp.clip(jnp.where(is_sound, info.energy_change, 0) ** 2 / aim, 1e-8, 1e8)
-            weight = jnp.exp(-0.5 * (jnp.log(excess) / (6 * _TRUST)) ** 2)
-            kept = tuning.evidence * (_MEMORY - 1) / (_MEMORY + 1)
-            factor = jnp.where(is_sound, ((kept + weight * excess) / (kept + weight)) ** (-1 / 6), _AFTER_FAILURE)
-            tuning = tuning._replace(step_size=step_size * factor, evidence=kept + weight)
+            tuning = self._tuned(tuning, state.logdensity_grad, jnp.where(is_sound, info.energy_change, 0), is_sound)
         return state, tuning, diagnostics(~is_sound, None, None)
+
+    def _tuned(self, tuning: _Tuning, gradient: Any, energy_change: Any, is_sound: Any) -> _Tuning:
+        import jax.numpy as jnp
+
+        remembered = _SHARE_REMEMBERED * tuning.steps
+        aim = len(gradient) * self.options.get("desired_energy_var", _ENERGY_VARIANCE)
+        excess = jnp.clip(energy_change**2 / aim, 1e-8, _MOST_EXCESS)
+        weight = jnp.exp(-0.5 * (jnp.log(excess) / (6 * _TRUST)) ** 2)
+        kept = tuning.evidence * (1 - 1 / jnp.maximum(_STEP_MEMORY, remembered))
+        # The energy's variance grows as the sixth power of the step size.
+        factor = jnp.where(is_sound, ((kept + weight * excess) / (kept + weight)) ** (-1 / 6), _AFTER_FAILURE)
+        change = (jnp.minimum(gradient**2, 1e30) - tuning.squares) / jnp.maximum(_METRIC_MEMORY, remembered)
+        return _Tuning(
+            tuning.step_size * factor, tuning.windows, tuning.steps + 1, kept + weight, tuning.squares + change
+        )
 
 
 class StochasticGradient(_Langevin):

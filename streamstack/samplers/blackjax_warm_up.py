@@ -65,7 +65,7 @@ class WindowAdaptation:
         return jax.lax.cond(ends_window, after_window, lambda one: one, tuning)
 
     def advance(self, key: Any, state: Any, tuning: Tuning, first: Any, last: Any) -> tuple[Any, Tuning, Any]:
-        """Make the steps from `first` up to `last`, and count their leapfrog steps. `key` is that of the whole warm-up."""
+        """Make the steps from `first` up to `last`, and count their gradients. `key` is the whole warm-up's."""
         import jax
         import jax.numpy as jnp
 

@@ -38,7 +38,7 @@ class Kernel:
     step: Callable[[Any], Any]
     position: Callable[[Any], Any]
     densities: Callable[[Any], dict[str, Any]]
-    # `warm_up(carry, first, last)` makes these warm-up steps, and counts their gradients. Without it, `step` tunes itself.
+    # `warm_up(carry, first, last)` makes these steps, and counts their gradients. Without it, `step` tunes itself.
     warm_up: Callable[[Any, int, int], Any] | None = None
     # What a draw stores of a position.
     parameters: Callable[[Any], Any] = lambda position: position

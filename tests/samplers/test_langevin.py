@@ -1,0 +1,150 @@
+"""BlackJAX's kernels without rejections, starts from an optimizer, and the warm-up that ends by itself."""
+
+import contextlib
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.special import logsumexp
+
+import streamstack as ss
+from samplers.continuing import assert_cuts_change_nothing, change
+from streamstack.runs.protocol import unheard
+from streamstack.samplers import jax_validation
+
+X = np.random.default_rng(0).normal(size=(60, 3))
+Y = X @ [1.0, -2.0, 3.0] + np.random.default_rng(1).normal(size=60)
+COVARIANCE = np.linalg.inv(X.T @ X + np.eye(3))
+MEAN, SD = COVARIANCE @ X.T @ Y, np.sqrt(np.diag(COVARIANCE))
+
+
+def log_lik(position, rows):
+    return -0.5 * (rows[1] - rows[0] @ position["slopes"]) ** 2
+
+
+def regression(y=Y, **options):
+    model = {"log_prior": lambda position: -0.5 * jnp.sum(position["slopes"] ** 2), "log_lik": log_lik, "data": (X, y)}
+    return ss.blackjax_sampler(**{"init": lambda rng: {"slopes": rng.normal(size=3)}, **model, **options})
+
+
+def slopes(sampler, blocks):
+    return np.concatenate([one.params["slopes"] for one in itertools.islice(sampler(np.random.default_rng(0)), blocks)])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "mclmc", "L": 0.3},
+        {"algorithm": "sgld", "step_size": 5e-4, "batch_size": 30},
+        {"algorithm": "sghmc", "step_size": 3e-3, "batch_size": 200, "thin": 10},
+        {"algorithm": "sgnht", "step_size": 0.01, "batch_size": 30, "alpha": 3.0},
+    ],
+    ids=lambda options: options["algorithm"],
+)
+def test_each_kernel_samples_the_exact_posterior_of_all_rows(options):
+    draws = slopes(regression(warmup="auto", validation=0.5, segment=1000, **options), 80)[100:]
+    assert abs((draws.mean(axis=0) - MEAN) / SD).max() < 0.25
+    assert draws.std(axis=0) == pytest.approx(SD, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "options", [{"algorithm": "mclmc"}, {"algorithm": "sgnht", "step_size": 0.01, "batch_size": 9}]
+)
+def test_a_chain_goes_on_exactly_from_the_optimizer_the_warm_up_and_the_draws(options):
+    options = {"warmup": "auto", "optimizer": optax.adam(0.1), "optimizer_steps": 700, "segment": 500, **options}
+    sampler = regression(**options)
+    last = assert_cuts_change_nothing(sampler, 20, (1, 2, 4, 6, 7, 18))
+    assert change(sampler, last) is None
+    assert change(regression(Y + 0.1, **options), last) == "it now has another log-likelihood"
+
+
+def test_the_optimizer_reaches_the_peak_and_every_gradient_is_counted():
+    calls = []
+
+    @jax.custom_vjp
+    def counted(values):
+        return values
+
+    counted.defvjp(lambda values: (values, None), lambda _, slope: (jax.debug.callback(calls.append, 1), (slope,))[1])
+    options = {"algorithm": "mclmc", "step_size": 1e-5, "warmup": 30, "thin": 5, "optimizer_steps": 200}
+    sampler = regression(
+        log_prior=lambda at: -0.5 * jnp.sum(counted(at["slopes"]) ** 2), optimizer=optax.sgd(0.01), **options
+    )
+    with contextlib.closing(sampler.start(np.random.default_rng(0), None, unheard)) as chain:
+        while (block := chain.step()) is None:
+            pass
+        jax.effects_barrier()
+    assert block.params["slopes"][0] == pytest.approx(MEAN, abs=1e-3)
+    assert chain.cost == 200 + 2 * (30 + 50) and chain.cost <= len(calls) <= chain.cost + 5  # those of new states
+
+
+def test_the_warm_up_ends_with_the_first_window_that_does_not_clearly_gain():
+    # Steep until step 4,000, then a gain of 0.05 that noise hides.
+    level = np.interp(np.arange(16000), [0, 3000, 4000, 4001], [-3, -1, -1, -0.95])
+    scores = level[:, None] + np.random.default_rng(0).normal(0, 0.5, (16, 40)).repeat(1000, axis=0)
+
+    def step(windows, index):
+        windows = jax_validation.after_step(windows, index, lambda: jnp.asarray(scores)[index])
+        return windows, (windows.is_warm, windows.earlier)
+
+    is_warm, closed = jax.lax.scan(step, jax_validation.first_windows(40), jnp.arange(16000))[1]
+    windows = [
+        logsumexp(scores[start:end].reshape(20, -1, 40)[:, -1], axis=0)
+        for start, end in itertools.pairwise([0, 1000, 2000, 4000, 8000, 16000])
+    ]
+    np.testing.assert_allclose(closed[np.array([999, 1999, 3999, 7999, 15999])], windows, atol=1e-4)
+    gains = np.diff(windows, axis=0)
+    is_clear = gains.mean(axis=1) > 2 * gains.std(axis=1) / 40**0.5
+    assert is_clear[:2].all() and np.argmax(is_warm) + 1 == 2000 << int(np.argmin(is_clear))
+
+
+def test_the_warm_up_sees_no_validation_row_and_the_draws_see_all():
+    # One validation row pulls far more than all other rows.
+    aside = np.random.default_rng(0).permutation(60)[0]
+    sampler = regression(Y + 1000 * (np.arange(60) == aside), algorithm="mclmc", warmup="auto", segment=1000)
+    chain = sampler.start(np.random.default_rng(0), None, unheard)
+    while chain.step() is None:
+        warm = chain.state()["position"]["['slopes']"]
+    assert abs((warm - MEAN) / SD).max() < 5
+    for _ in range(5):
+        block = chain.step()
+    assert block.params["slopes"][-1] == pytest.approx(MEAN + 1000 * COVARIANCE @ X[aside], abs=1)
+
+
+def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path):
+    options = {"algorithm": "mclmc", "warmup": "auto", "optimizer": optax.adam(0.1), "thin": 5, "vectorized": True}
+    sampler, unbroken = regression(held_out=(X[:7], Y[:7]), **options), ss.Store(tmp_path / "unbroken.zarr")
+    for where, draws in ((store, 50), (store, 100), (unbroken, 100)):
+        result = ss.run(sampler, where, ss.Policy(min_chains=4, max_chains=4, max_draws=draws), seed=1, workers=1)
+    for name in result.chains:
+        np.testing.assert_array_equal(store.read(name), unbroken.read(name))
+    np.testing.assert_allclose(store.read("chain-1", "held_out"), store.read("chain-1")[:, :7], rtol=1e-4, atol=1e-5)
+    assert ss.stack(store).cost == result.cost == {"gradients": 4 * (1000 + 2 * (2000 + 5 * 100))}
+    assert "cost 24,000 gradients" in repr(result) and result.to_dict()["cost"] == result.cost
+    with store.writer("uncounted") as chain:
+        chain.extend(store.read("chain-1") + 0.01, held_out=store.read("chain-1", "held_out"))
+    assert ss.stack(store).cost == {}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"log_density": sum}, "either the function log_density, or both"),
+        ({"data": (X, Y[:5])}, "a row for each observation"),
+        ({"warmup": "auto"}, "needs its length beforehand"),
+        ({"algorithm": "mclmc", "validation": 0.2}, 'needs warmup="auto"'),
+        ({"algorithm": "mclmc", "warmup": "auto", "validation": 1}, "sets aside 60 of 60 rows"),
+        ({"algorithm": "mclmc", "batch_size": 5}, "mclmc has no option batch_size"),
+        ({"algorithm": "sgld", "step_size": 0.1}, "needs the option batch_size"),
+        ({"algorithm": "sgld", "step_size": -1, "batch_size": 5}, "step_size"),
+        ({"optimizer": optax.adam}, "such as optax.adam"),
+        ({"optimizer_steps": 5}, "optimizer must be"),
+        ({"data": (X, Y[:, None])}, "one value for each row"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ss.InputError, match=message):
+        slopes(regression(**options), 1)
