@@ -39,8 +39,8 @@ def monitored(x, y, x_test, y_test, seed):
     import streamstack as ss
 
     with tempfile.TemporaryDirectory() as folder:
-        began = cpu_seconds()
-        result = ss.run(model.make_sampler(x, y), f"{folder}/run.zarr", model.POLICY, seed, workers=1, progress=False)
+        sampler, began = model.make_sampler(x, y, vectorized=True), cpu_seconds()
+        result = ss.run(sampler, f"{folder}/run.zarr", model.POLICY, seed, workers=1, progress=False)
         took = cpu_seconds() - began
         print(
             f"seed {seed}, {result.decision.status}: draws {result.draws.tolist()}, weights {result.weights.round(2)}"

@@ -4,6 +4,7 @@ python examples/network_regression.py airfoil.npz
 """
 
 import argparse
+import dataclasses
 import itertools
 
 import jax
@@ -16,7 +17,7 @@ import streamstack as ss
 
 HIDDEN = (16, 16, 16, 16)
 # Such chains go on gaining slowly for millions of steps, so this says which gains are not worth twice the time.
-POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2)
+POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, min_chains=8)
 
 
 def network(weights, x):
@@ -61,12 +62,19 @@ def main():
     parser.add_argument("data")
     parser.add_argument("--store", default="regression.zarr")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--max-draws", type=int)
+    parser.add_argument("--max-chains", type=int, default=64)
     arguments = parser.parse_args()
     x, y, x_test, y_test = load(arguments.data)
 
-    result = ss.run(make_sampler(x, y), arguments.store, POLICY, arguments.seed)
+    least = min(POLICY.min_chains, arguments.max_chains)
+    policy = dataclasses.replace(
+        POLICY, max_draws=arguments.max_draws, max_chains=arguments.max_chains, min_chains=least
+    )
+    result = ss.run(make_sampler(x, y, vectorized=True), arguments.store, policy, arguments.seed)
     found = result.predict(outcome, x_test, y_test)
-    print(result, f"RMSE {np.sqrt(np.mean((found.mean - y_test) ** 2)):.4f}, log loss {found.log_loss:.3f}", sep="\n\n")
+    error = np.sqrt(np.mean((found.mean - y_test) ** 2))
+    print(f"{result}\n\nRMSE {error:.4f}; held out: {-found.log_loss:.3f} nats a row")
 
 
 if __name__ == "__main__":

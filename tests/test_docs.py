@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from support import without_progress
@@ -23,6 +24,19 @@ PROGRAMS = {
 def test_the_docs_programs_run(tmp_path, name):
     done = subprocess.run([sys.executable, "-c", PROGRAMS[name]], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, without_progress(done.stderr)) == (0, "") and done.stdout
+
+
+def test_the_page_on_networks_saves_a_model_that_a_new_process_uses(tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "networks.md").read_text(), re.DOTALL)
+    x = np.array([1000, 0.0, 0.3048, 71.3, 0.00266]) + np.random.default_rng(0).normal(size=(60, 5))
+    y = 2 * x[:, 0] - 1900 + np.random.default_rng(1).normal(0, 0.2, 60)
+    np.savetxt(tmp_path / "airfoil.csv", np.column_stack([x, y]), delimiter=",", header="names")
+    fit = "\n".join(blocks[1:4]).replace("min_chains=8", "max_chains=2, max_draws=50")
+    (tmp_path / "model.py").write_text(blocks[0])
+    for program in (fit, blocks[4]):
+        done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[0]) == pytest.approx(100, abs=0.7)
 
 
 def test_the_tutorial_runs_and_finds_what_it_says(tmp_path, monkeypatch):

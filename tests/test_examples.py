@@ -57,6 +57,14 @@ def test_the_neural_network_learns(tmp_path):
     assert run("neural_network.py", tmp_path / "d.npz", *flags) > -0.3
 
 
+def test_the_regression_network_learns(tmp_path):
+    x = np.random.default_rng(0).normal(size=(120, 2))
+    y = abs(x[:, 0]) + np.random.default_rng(1).normal(0, 0.1, 120)
+    np.savez(tmp_path / "d.npz", x=x[:80], y=y[:80], x_test=x[80:], y_test=y[80:])
+    flags = ["--store", tmp_path / "run.zarr", "--max-draws", 50, "--max-chains", 1]
+    assert run("network_regression.py", tmp_path / "d.npz", *flags) > 0
+
+
 def test_mixtures():
     import mixtures
 
