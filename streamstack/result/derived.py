@@ -19,7 +19,7 @@ class Derived:
     """One function's values in one chain, as a source of `Values`."""
 
     def __init__(self, name: str, function: Function, chain: Chain, memory: int) -> None:
-        self._name, self._function, self._chain, self._memory = name, function, chain, memory
+        self._name, self.function, self._chain, self._memory = name, function, chain, memory
         trial = self._computed(0, min(chain.draws, _TRIAL_DRAWS))
         self.shape = (chain.draws, *trial.shape[1:])
         if trial.dtype.kind not in "biufc":
@@ -27,7 +27,7 @@ class Derived:
 
     def _computed(self, start: int, stop: int) -> np.ndarray:
         try:
-            blocks = [values for _, values in in_steps(self._function, self._chain.window(start, stop), self._memory)]
+            blocks = [values for _, values in in_steps(self.function, self._chain.window(start, stop), self._memory)]
         except Exception as error:
             error.add_note(f"This happened in the function for {self._name}.")
             raise
@@ -51,6 +51,10 @@ def _check_draw_by_draw(name: str, values: Values) -> None:
         )
 
 
+def _with_function(chain: Chain, name: str, function: Function, memory: int) -> Chain:
+    return replace(chain, params={**chain.params, name: Values.of(Derived(name, function, chain, memory))})
+
+
 def derived(stack: Stack, functions: Mapping[str, Function]) -> Stack:
     if not functions:
         raise InputError('derive needs a named function, as in derive(rate=lambda params: 1 / params["period"])')
@@ -60,8 +64,16 @@ def derived(stack: Stack, functions: Mapping[str, Function]) -> Stack:
             raise InputError(f"{name} must be a function of the parameters, not {type(function).__name__}")
         if any(name in chain.params for chain in chains.values()):
             raise InputError(f"there is a parameter {name!r} already; give the derived one another name")
-        for at, chain in chains.items():
-            values = Values.of(Derived(name, function, chain, stack.settings.memory))
-            chains[at] = replace(chain, params={**chain.params, name: values})
+        chains = {at: _with_function(chain, name, function, stack.settings.memory) for at, chain in chains.items()}
         _check_draw_by_draw(name, max(chains.values(), key=lambda chain: chain.draws).params[name])
+    return with_chains(stack, chains)
+
+
+def derived_again(stack: Stack) -> Stack:
+    """After other parameters have changed, as by relabelling, the derived ones follow their new values."""
+    chains = {at: stack.entries[at].chain for at in stack.scoring.scored}
+    for at in chains:
+        for name, values in chains[at].params.items():
+            if isinstance(values.source, Derived):
+                chains[at] = _with_function(chains[at], name, values.source.function, stack.settings.memory)
     return with_chains(stack, chains)

@@ -87,9 +87,11 @@ class Mixture:
             if name in self._clashing:
                 raise MissingParameter(f"{name} does not have the same coordinates in every chain with weight")
             if name not in shared:
-                found = ", ".join(
-                    f"{c.name}: {'none' if s is None else s}" for c, s in zip(chains, shapes[name], strict=True)
-                )
+                holders = {
+                    shape: [c.name for c, s in zip(chains, shapes[name], strict=True) if s == shape]
+                    for shape in dict.fromkeys(shapes[name])
+                }
+                found = "; ".join(f"{listed(own)}: {'none' if s is None else s}" for s, own in holders.items())
                 raise MissingParameter(f"{name} does not have one shape in every chain with weight ({found})")
         return names, []
 
@@ -166,7 +168,9 @@ class Mixture:
         weights = np.concatenate([part.weight * part.weights() for part in self.components])
         pooled = np.concatenate(draws)
         with np.errstate(invalid="ignore", divide="ignore"):
-            mean = weights @ pooled
+            # The weights sum to 1 only up to rounding, which would give a constant an sd.
+            origin = np.nan_to_num(pooled[weights.argmax()], posinf=0.0, neginf=0.0)
+            mean = origin + weights @ (pooled - origin)
             variance = weights @ (pooled - mean) ** 2
             error, ess = self._errors(self.components, draws)
             rhat, tail = rhat_and_ess(self.components, draws, ["tail"])

@@ -25,7 +25,7 @@ from . import advice, comparison, describe, mode_tables, places
 from .across_modes import AcrossModes
 from .components import LOW_ESS, Component, components_of
 from .decision import Decision
-from .derived import derived
+from .derived import derived, derived_again
 from .estimates import Estimates, Names
 from .future import FutureScores, future_scores
 from .loo_expectations import loo_expectation
@@ -320,9 +320,10 @@ class Result(Estimates):
         Returns
         -------
         Result
-            Its verdict is that of the relabelled draws.
+            Its verdict is that of the relabelled draws, and its derived quantities are computed from them.
         """
-        return result_with(self, relabelled(self._stack, Relabelling.of({"names": names, "by": by, "dim": dim})))
+        asked = Relabelling.of({"names": names, "by": by, "dim": dim})
+        return result_with(self, derived_again(relabelled(self._stack, asked)))
 
     def loo_expectation(self, function: Callable[[Mapping[str, np.ndarray]], Any]) -> np.ndarray:
         """For each observation, a function's expectation under the stack when that observation is left out.

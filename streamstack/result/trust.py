@@ -12,6 +12,7 @@ from ..chains.labels import element_name, element_position
 from ..chains.parameters import Values
 from ..errors import InputError
 from ..stats import convergence
+from ..stats.matching import trade_places
 from ..text.plain import listed
 from ..updater.contributions import idle_chains
 from ..updater.record import Stack
@@ -25,8 +26,12 @@ from .places import shown_modes, telling_elements, twins_of
 _MOST_ELEMENTS = 500
 _MOST_VALUES_READ = 1 << 26
 _FEWEST_DRAWS_READ = 100
+_DRAWS_SORTED = 1000
 _LOW_BFMI = 0.3
 _MOST_UNCONFIRMED_WEIGHT = 0.1
+_RELABEL = (
+    "Match the components with result.relabel([...]) (--relabel), naming every parameter that has a value for each."
+)
 DIVERGENCE_REMEDY = "Raise target_accept (adapt_delta in Stan), or reparameterize the model, as by non-centring."
 
 
@@ -176,8 +181,24 @@ def _switched(parts: Sequence[Component], draws: list[np.ndarray], suspect: np.n
     return found
 
 
+def _traded(parts: Sequence[Component], draws: list[np.ndarray], chosen: dict[str, np.ndarray]) -> np.ndarray:
+    """Columns that trade values along their parameter's first axis, within a mode. R-hat need not notice that."""
+    found, edges = np.zeros(draws[0].shape[1], bool), np.cumsum([0, *map(len, chosen.values())])
+    for members in by_mode(parts):
+        if sum(parts[at].weight for at in members) < NOTABLE_WEIGHT:
+            continue
+        stride = max(1, sum(len(draws[at]) for at in members) // _DRAWS_SORTED)
+        some = np.concatenate([draws[at][::stride] for at in members])
+        for name, start, stop in zip(chosen, edges, edges[1:], strict=False):
+            values = parts[0].chain.params[name]
+            if 1 < stop - start == values.size:
+                found[start:stop] |= trade_places(some[:, start:stop].reshape(len(some), values.shape[0], -1)).ravel()
+    return found
+
+
 def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int) -> np.ndarray:
-    """Rows of R-hat, the smaller of bulk and tail ESS, and whether labels seem switched or nothing can be told."""
+    """Rows of R-hat, the smaller of bulk and tail ESS, whether labels seem switched between chains or traded
+    within them, and whether nothing can be told."""
     draws = [np.hstack([_read(part.chain.params[name], at, stride) for name, at in chosen.items()]) for part in parts]
     rhat, bulk, tail = rhat_and_ess(parts, draws, ("bulk", "tail"))
     finite = np.all([np.isfinite(values).all(axis=0) for values in draws], axis=0)
@@ -190,7 +211,8 @@ def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: 
             [(values == values[0]).all(axis=0) & (values[0] % 1 != 0) & (len(values) > 1) for values in draws], axis=0
         )
     rhat[frozen & ~constant & ~unknown] = np.inf
-    return np.array([rhat, np.fmin(bulk, tail), _switched(parts, draws, (rhat > HIGH_RHAT) & ~frozen), unknown])
+    switched = _switched(parts, draws, (rhat > HIGH_RHAT) & ~frozen)
+    return np.array([rhat, np.fmin(bulk, tail), switched, _traded(parts, draws, chosen), unknown])
 
 
 def parameter_trust(stack: Stack, least_ess: float = LOW_ESS, names: Sequence[str] = ()) -> Trust:
@@ -233,7 +255,8 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
     elements = [(name, position) for group in by_stride.values() for name in group for position in group[name]]
     if not elements:
         return Trust([])
-    rhat, ess, switched, unknown = np.hstack([_figures(parts, group, stride) for stride, group in by_stride.items()])
+    found = [_figures(parts, group, stride) for stride, group in by_stride.items()]
+    rhat, ess, switched, traded, unknown = np.hstack(found)
     labels, switched = first.labels(), switched > 0
 
     def worst(failing: np.ndarray, figures: np.ndarray, sign: int, form: str) -> str:
@@ -254,10 +277,17 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         which = worst(switched, rhat, 1, ".3g")
         warning = (
             f"Chains that agree in their predictions disagree in some parameters: R-hat is high for {which}. Their "
-            "labels may have switched, as a mixture's components can, and their means are then meaningless. Match "
-            "the components with result.relabel([...]) (--relabel), naming every parameter that has a value for each."
+            "labels may have switched, as a mixture's components can, and their means are then meaningless. " + _RELABEL
         )
         doubts.append(Doubt(f"labels may have switched, since chains that predict alike differ in {which}", warning))
+    elif traded.any():
+        clause = f"labels may have switched within chains, since {worst(traded > 0, traded, 1, '')} trade values"
+        doubts.append(
+            Doubt(clause, f"L{clause[1:]}. Their means are then meaningless, however long you sample. {_RELABEL}")
+        )
+        # The other parameters of those components fail too, though their values may overlap too much to be seen to trade.
+        sides = {first.params[elements[column][0]].shape[0] for column in np.flatnonzero(traded)}
+        switched = np.array([bool(sides & set(first.params[name].shape[:1])) for name, _ in elements])
     doubts += _about_twins(stack, modes)
     if (unmixed := (rhat > HIGH_RHAT) & ~switched).any():
         clause = f"R-hat is above {HIGH_RHAT} for {worst(unmixed, rhat, 1, '.2f')}"

@@ -7,6 +7,9 @@ import numpy as np
 _STARTS, _MOST_ROUNDS = 4, 20
 # As a share of a feature's whole variance. It keeps one constant feature from overruling all the others.
 _LEAST_VARIANCE = 1e-8
+# Components about 8 sds apart reach this. Two normal values with a correlation of -1 reach only 1.4.
+_NARROWER = 3
+_FEWEST_DRAWS = 50
 
 
 def best_orders(costs: np.ndarray) -> np.ndarray:
@@ -80,3 +83,22 @@ def fit_reference(features: np.ndarray) -> Reference:
     first = best.orders(features[: max(1, len(features) // 16)])
     votes = (first[:, None, :] == np.arange(first.shape[1])[:, None]).sum(axis=0)
     return best.reordered(best_orders(-votes))
+
+
+def trade_places(draws: np.ndarray) -> np.ndarray:
+    """Of (draw, component, feature) values, the (component, feature) ones that trade values from draw to draw.
+
+    Such values vary far less once they are sorted than they would if each component moved on its own. Labels, and
+    shares of a fixed sum, do so by their nature and are passed over.
+    """
+    if len(draws) < _FEWEST_DRAWS or not np.isfinite(draws).all():
+        return np.zeros(draws.shape[1:], bool)
+
+    def widths(values: np.ndarray) -> np.ndarray:
+        return np.subtract(*np.quantile(np.sort(values, axis=1), [0.95, 0.05], axis=0))
+
+    narrow = _NARROWER * widths(draws) < widths(np.random.default_rng(0).permuted(draws, axis=0))
+    is_free = (draws % 1 != 0).any(axis=(0, 1)) & (draws.sum(axis=1).std(axis=0) > 1e-4 * draws.std(axis=(0, 1)))
+    narrow &= is_free & (narrow.sum(axis=0) > 1)
+    ranks = draws.argsort(axis=1).argsort(axis=1)
+    return np.take_along_axis(narrow[None], ranks, axis=1).mean(axis=0) > 0.5

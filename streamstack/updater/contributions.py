@@ -83,12 +83,14 @@ def _worked_out(stack: Stack) -> Contributions:
     kept = list(range(count))
     weights, pointwise = best(kept, stack.mode_weights)
     assert pointwise is not None  # the weights were fitted to these scores
+    of_all = pointwise
     gains = [gain_over(stack, pointwise, without(mode, kept, weights, pointwise)[1]) for mode in kept]
     # Of two modes that stand in for each other, only one can go. So they are left out in turn, the lightest first.
+    # The loss is counted from the stack of all, since many slight losses can add up to a large one.
     for mode in np.argsort(stack.mode_weights, kind="stable")[:-1].tolist():
         if gains[mode].is_noise:
             fewer, rest = without(mode, kept, weights, pointwise)
-            if rest is not None and gain_over(stack, pointwise, rest).is_noise:
+            if rest is not None and gain_over(stack, of_all, rest).is_noise:
                 kept, weights, pointwise = [other for other in kept if other != mode], fewer, rest
     spare = [mode not in kept for mode in range(count)]
     idle = [spare[mode] and not gain_over(stack, pointwise, lpd[:, mode]).is_noise for mode in range(count)]
