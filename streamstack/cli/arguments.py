@@ -199,12 +199,16 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("store", metavar="STORE")
         return command
 
+    def add_by_chain(to: argparse.ArgumentParser) -> None:
+        to.add_argument("--by-chain", action="store_true", help="print a row for each chain, however many there are")
+
     demo = commands.add_parser("demo", help="sample a Cauchy mixture, stop early, and compare with exact Bayes")
     demo.add_argument("--store", metavar="PATH", help="keep the chains here")
     demo.add_argument("--seed", type=int, default=1, help="seed of the data and the chains")
 
     stack = _add_batch(commands, "stack", "weight the chains of a store or of finished files")
     add_json(stack)
+    add_by_chain(stack)
     stack.add_argument("--summary", action="store_true", help="add the parameters' summary, by mode and over all")
     stack.add_argument("--modes", action="store_true", help="add the table of what each mode is worth")
     stack.add_argument(
@@ -250,7 +254,9 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--jobs", metavar="N", type=int, help="the most programs that run at a time (default: all)")
     run.add_argument("command", metavar="COMMAND", nargs="*", help="the program and its arguments, after --")
 
-    add_json(add_store_command("status", "show a store's chains and its last decision, without reading draws"))
+    status = add_store_command("status", "show a store's chains and its last decision, without reading draws")
+    add_json(status)
+    add_by_chain(status)
     stop = add_store_command("stop", "tell a run's chains to stop")
     stop.add_argument("--chain", metavar="NAME", action="append", help="stop only this chain")
     stop.add_argument("--clear", action="store_true", help="withdraw every stop, so that chains can sample on")

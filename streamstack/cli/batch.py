@@ -8,8 +8,10 @@ from ..api import batch, models
 from ..chains.settings import parse_memory
 from ..errors import InputError
 from ..readers import load, side_files
+from ..result import describe
 from ..result.estimates import mixture_of
-from ..result.mode_tables import main_modes
+from ..result.mode_tables import main_modes, mode_table
+from ..result.overview import MOST_CHAINS
 from ..result.result import Result, modes_of, stack_of, summary_of_modes
 from ..stats.psis import psis as smooth
 from ..text.compiling import announce_compilation
@@ -59,7 +61,7 @@ def stack(arguments: Namespace) -> None:
     extras = {}
     modes = modes_of(result)
     if arguments.modes or (arguments.summary and len(modes) > 1):
-        table = result.mode_table()
+        table = mode_table(stack_of(result), modes, most=None if arguments.modes or arguments.json else MOST_CHAINS)
         extras["mode_table"] = (table, str(table))
     if arguments.summary and len(modes) > 1:
         table = summary_of_modes(result, range(len(modes)) if arguments.json else main_modes(stack_of(result), modes))
@@ -74,7 +76,8 @@ def stack(arguments: Namespace) -> None:
     if arguments.json:
         print_json(result.to_dict() | {name: data for name, (data, _) in extras.items()})
     else:
-        print(result, *(text for _, text in extras.values()), sep="\n\n")
+        opening = describe.as_text(stack_of(result), modes, result.decision, result.warnings, arguments.by_chain)
+        print(opening, *(text for _, text in extras.values()), sep="\n\n")
 
 
 def compare(arguments: Namespace) -> None:

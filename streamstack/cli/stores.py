@@ -1,8 +1,10 @@
 """The commands that look after a store: status, stop, verify and repair."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from streamstack_storage import locks
+from streamstack_storage.chain import Record
 from streamstack_storage.repair import Repair
 from streamstack_storage.store import Store, files_of
 
@@ -10,14 +12,24 @@ from ..errors import CorruptStoreError, InputError
 from ..monitor import stragglers
 from ..monitor.job_queue import submitted_chains
 from ..result.decision import Decision
-from ..text.plain import print_json, printable
+from ..result.overview import MOST_CHAINS, overview
+from ..text.plain import listed, print_json, printable
 from ..text.table import Table
+
+
+def _failures(records: list[Record], names_each: bool) -> list[str]:
+    errors = {r.name: r.error.strip().splitlines()[-1] for r in records if r.error and r.error.strip()}
+    if names_each or not errors:
+        return [f"{name} failed: {error}" for name, error in errors.items()]
+    name, error = next(iter(errors.items()))
+    return [f"{listed(list(errors))} failed{f', {name} with' * (len(errors) > 1)}: {error}"]
 
 
 def status(arguments: Namespace) -> None:
     store = Store(arguments.store)
     files_of(store).require()
-    decision = Decision.from_dict(files_of(store).control.latest_decision())
+    stored = files_of(store).control.latest_decision() or {}
+    decision = Decision.from_dict(stored)
     records = [chain.record for chain in files_of(store).snapshot()]
     rows = {
         record.name: {
@@ -40,13 +52,18 @@ def status(arguments: Namespace) -> None:
             }
         )
         return
-    lines = [f"{r.name} failed: {r.error.strip().splitlines()[-1]}" for r in records if r.error and r.error.strip()]
+    table = Table("chain", rows, {"rate": ".3g", "weight": ".3f"})
+    if len(rows) > MOST_CHAINS and not arguments.by_chain:
+        mode_of = {name: mode for mode, names in enumerate(stored.get("modes", ()), 1) for name in names}
+        with_modes = {name: {**row, "mode": mode_of.get(name)} for name, row in rows.items()}
+        table = overview(replace(table, _rows=with_modes), "add --by-chain")
+    lines = _failures(records, arguments.by_chain or len(rows) <= MOST_CHAINS)
     lines.append("A monitor is running." if monitored else "No monitor is running; streamstack watch starts one.")
     if decision:
         lines.append(f"Last decision: {decision.reason}")
     if request["all"] or request["chains"]:
-        lines.append(f"Told to stop: {'all chains' if request['all'] else ', '.join(request['chains'])}.")
-    print(Table("chain", rows, {"rate": ".3g", "weight": ".3f"}) if rows else "No chain has written yet.")
+        lines.append(f"Told to stop: {'all chains' if request['all'] else listed(request['chains'], MOST_CHAINS)}.")
+    print(table if rows else "No chain has written yet.")
     print(printable("\n" + "\n".join(lines)))
 
 

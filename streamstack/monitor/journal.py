@@ -32,8 +32,8 @@ class Journal:
             orders = replace(orders, target=look, next_target=target)
         return replace(state, orders=orders)
 
-    def publish(self, decision: Decision, basis: Basis) -> Decision:
-        """Returns the decision as it stands, with its time."""
+    def publish(self, decision: Decision, basis: Basis, modes: list[list[str]]) -> Decision:
+        """Returns the decision as it stands, with its time. The modes' chains are kept for `status`."""
         if self.last and not decision.weights:  # there is no stack yet, and the earlier cuts stay
             decision = replace(decision, discard=self.last.discard, burn_in=self.last.burn_in)
         if self.last is None or replace(decision, time=self.last.time).to_dict() != self.last.to_dict():
@@ -41,7 +41,8 @@ class Journal:
             if self._is_news(self.last):
                 self._files.control.remember(self.last.to_dict())
                 self.history.append(self.last)
-        if (stored := {**self.last.to_dict(), "basis": basis.to_dict()}) != self._files.standing_decision():
+        stored = {**self.last.to_dict(), "basis": basis.to_dict(), "modes": modes}
+        if stored != self._files.standing_decision():
             self._files.control.publish(stored)
         return self.last
 

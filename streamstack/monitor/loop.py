@@ -122,7 +122,8 @@ class MonitorLoop:
 
     def _publish(self, decision: Decision, stack: Stack | None = None) -> Decision:
         figures = self._state.verdict.figures
-        return self._journal.publish(decision, self._basis(stack or (figures.stack if figures else None)))
+        stack = stack or (figures.stack if figures else None)
+        return self._journal.publish(decision, self._basis(stack), stack.mode_names if stack else [])
 
     def _must_end(self) -> bool:
         return self._state.is_out_of_time(time.monotonic()) or self._files.control.stop_request()["all"]

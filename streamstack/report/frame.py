@@ -13,14 +13,17 @@ from rich.text import Text
 from ..monitor.loop import Update
 from ..result import describe
 from ..result.decision import Decision
+from ..result.overview import MOST_CHAINS, MOST_MODES, rows_by_mode
 from ..result.result import Result, history_of, modes_of, stack_of
 from ..text.console import encodable
 from ..text.plain import printable
 from ..text.screens import BLUE, GREEN, GREY, ORANGE, bar
-from .run_state import COUNTS, ChainRow, chain_rows, total, totals_line, verdict_line
+from .run_state import COUNTS, ChainRow, chain_rows, totals_line, verdict_line
 
-# The columns after a chain's bar, with their formats. A narrow screen loses the last ones first.
+# The columns after a bar, with their formats. A narrow screen loses the last ones first.
 _FIGURES = {
+    "chains": "d",
+    "draws": ",",
     "mode": "d",
     "weight": ".3f",
     **dict.fromkeys(COUNTS, ","),
@@ -29,9 +32,10 @@ _FIGURES = {
     "draws/s": ",.0f",
     "high k": ".0%",
 }
+_OF_A_MODE = ("chains", "draws", "weight", "divergences")
 _SHORT_TITLES = {"divergences": "diverg.", "max depth": "depth"}
 _LEVELS = "▁▂▃▄▅▆▇█"
-_MOST_MODES, _LONGEST_NAME, _NARROWEST_BAR, _WIDEST_BAR = 8, 20, 8, 24
+_LONGEST_NAME, _NARROWEST_BAR, _WIDEST_BAR = 20, 8, 24
 
 Lines = list[list[Segment]]
 
@@ -79,41 +83,40 @@ class _Layout:
             table.add_row(*cells)
         return self.lines(table)
 
-    def modes(self, result: Result, rows: Sequence[ChainRow], room: int) -> Lines:
-        """The heaviest modes that there is room for."""
-        weights = stack_of(result).mode_weights
-        if len(weights) < 2 or room < 3:
-            return []
-        shown = sorted(np.argsort(-weights, kind="stable")[: min(_MOST_MODES, room - 1)].tolist())
-        members = [[row for row in rows if row.figures.get("mode") == mode + 1] for mode in shown]
-        columns: dict[str, Sequence[RenderableType]] = {
-            "mode": [str(mode + 1) for mode in shown],
-            "": [bar(weights[mode], _WIDEST_BAR) for mode in shown],
-            "weight": [f"{weights[mode]:.3f}" for mode in shown],
-            " chains": [str(len(own)) for own in members],
-            "  draws": [f"{sum(row.draws for row in own):,}" for own in members],
-        }
-        if total(rows, "divergences"):
-            columns[" divergences"] = [f"{total(own, 'divergences'):,}" for own in members]
-        return self._table(columns, 2)
-
-    def chains(self, rows: Sequence[ChainRow]) -> Lines:
-        names = [self._name(row.name) for row in rows]
-        states = [self._name(row.state + f" {row.share:.0%}" * (row.is_preparing and row.share > 0)) for row in rows]
-        figures = {"draws": [f"{row.draws:,}" for row in rows]}
-        for column, form in _FIGURES.items():
-            cells = [_cell(row.figures.get(column), form) for row in rows]
-            if total(rows, column) if column in COUNTS else set(cells) != {"-"}:
-                figures[_SHORT_TITLES.get(column, column)] = cells
-        room = self._options.max_width - sum(1 + max(5, *(one.cell_len for one in texts)) for texts in (names, states))
+    def _with_bars(
+        self, labels: Mapping[str, list[Text]], bars: Sequence[tuple[float, str]], rows: Sequence[Mapping[str, Any]]
+    ) -> Lines:
+        """Each row's labels, its bar of some share and colour, and as many of its figures as fit."""
+        room = self._options.max_width - sum(1 + max(5, *(one.cell_len for one in texts)) for texts in labels.values())
         kept: dict[str, Sequence[RenderableType]] = {}
-        for title, cells in figures.items():
+        for column, form in _FIGURES.items():
+            title, cells = _SHORT_TITLES.get(column, column), [_cell(row.get(column), form) for row in rows]
+            if set(cells) <= ({"-", "0"} if column in COUNTS else {"-"}):
+                continue
             width = 1 + max(map(len, [title, *cells]))
             if room - width < _NARROWEST_BAR:
                 break
             kept[title], room = cells, room - width
-        bars = [bar(row.share, max(1, min(room, _WIDEST_BAR)), _colour(row)) for row in rows]
-        return self._table({"chain": names, "state": states, "": bars, **kept}, 3)
+        drawn = [bar(share, max(1, min(room, _WIDEST_BAR)), colour) for share, colour in bars]
+        return self._table({**labels, "": drawn, **kept}, len(labels) + 1)
+
+    def modes(self, rows: Sequence[ChainRow], room: int) -> Lines:
+        """The heaviest that there is room for. Of many chains, they take over the chains' figures."""
+        scored = [{**row.figures, "draws": row.draws} for row in rows if row.figures.get("mode")]
+        are_many, count = len(rows) > MOST_CHAINS, len({row["mode"] for row in scored})
+        if count < (1 if are_many else 2) or room < 3:
+            return []
+        modes = rows_by_mode(scored, count if count < min(room, MOST_MODES + 1) else min(MOST_MODES, room - 2))
+        shown = [{c: row.get(c) for c in (_FIGURES if are_many else _OF_A_MODE)} for row in modes.values()]
+        return self._with_bars(
+            {"mode": list(map(Text, modes))}, [(row["weight"], BLUE) for row in modes.values()], shown
+        )
+
+    def chains(self, rows: Sequence[ChainRow]) -> Lines:
+        names = [self._name(row.name) for row in rows]
+        states = [self._name(row.state + f" {row.share:.0%}" * (row.is_preparing and row.share > 0)) for row in rows]
+        bars, figures = [(row.share, _colour(row)) for row in rows], [{**r.figures, "draws": r.draws} for r in rows]
+        return self._with_bars({"chain": names, "state": states}, bars, figures)
 
     def overall_bar(self, rows: Sequence[ChainRow]) -> Lines:
         """One bar for all chains: for their warm-up while most are in it, and then for their draws."""
@@ -149,9 +152,15 @@ class Frame:
         totals = layout.sentence(totals_line(rows)) if rows else []
         score = layout.score(result) if result else []
         room = height - sum(map(len, (heading, verdict, totals, score))) - bool(self._warnings)
-        modes = layout.modes(result, rows, room - 3) if result else []
+        modes = layout.modes(rows, room - 3)
         room -= len(modes)
-        chains = [] if not rows else layout.chains(rows) if len(rows) < room else layout.overall_bar(rows)
+        chains = (
+            []
+            if not rows
+            else layout.chains(rows)
+            if len(rows) < min(room, MOST_CHAINS + 1)
+            else layout.overall_bar(rows)
+        )
         room -= len(chains)
         cautions = self._cautions(layout, room + 1)
         gap: Lines = [[]] if room - len(cautions) >= 2 and result else []

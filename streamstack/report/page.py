@@ -16,9 +16,10 @@ from ..result import describe
 from ..result.decision import Decision
 from ..result.estimates import mixture_of
 from ..result.mode_tables import main_modes, mode_table
+from ..result.overview import MOST_CHAINS, overview
 from ..result.result import Result, is_live, modes_of, stack_of, summary_of_modes
 from ..result.subsample import subsample_lines
-from ..text.table import table_html
+from ..text.table import Table, table_html
 from . import check_plots, plots
 from .files import replacing
 
@@ -85,6 +86,17 @@ def _section(title: str, content: str, kind: str = "table") -> str:
     return f'<h2>{title}</h2><div class="{kind}">{content}</div>'
 
 
+def _folded(chains: Table) -> str:
+    """A table of many chains is shown when the reader asks."""
+    if len(chains) <= MOST_CHAINS:
+        return table_html(chains)
+    return f"<details><summary>Each of the {len(chains):,} chains</summary>{table_html(chains)}</details>"
+
+
+def _by_mode(chains: Table) -> str:
+    return (table_html(overview(chains, "open the table below")) if len(chains) > MOST_CHAINS else "") + _folded(chains)
+
+
 def _parameter_sections(result: Result, names: Sequence[str] | None) -> Iterator[str]:
     first = mixture_of(result).components[0].chain
     shown: list[str] = []
@@ -107,7 +119,9 @@ def _parameter_sections(result: Result, names: Sequence[str] | None) -> Iterator
         figures.append(_figure(caption, lambda ax: check_plots.plot_pairs(result, pair, ax)))
     for element in names or elements[: _MOST_DENSITIES - len(figures)]:
         try:
-            caption = f"{element}: the stacked density, over each chain's own."
+            caption = (
+                f"{element}: the stacked density, over each {'mode' if plots.goes_by_mode(result) else 'chain'}'s own."
+            )
             figures.append(_figure(caption, lambda ax, element=element: plots.plot_density(result, element, ax)))  # type: ignore[misc]
         except InputError:
             if names:
@@ -141,7 +155,8 @@ def _verdict(result: Result, decision: Decision) -> str:
 def render(result: Result, names: Sequence[str] | None = None, refresh: bool = False) -> str:
     figures = [
         _figure(
-            "The weights. Each band is a chain, and the chains of one mode lie side by side.",
+            "The weights. Each band is a "
+            + ("mode." if plots.goes_by_mode(result) else "chain, and the chains of one mode lie side by side."),
             lambda ax: plots.plot_weights(result, ax),
         ),
         _figure(
@@ -165,12 +180,12 @@ def render(result: Result, names: Sequence[str] | None = None, refresh: bool = F
         )
     body = [
         _verdict(result, result.decision),
-        _section("Modes", table_html(mode_table(stack_of(result), modes_of(result), not is_live(result)), 20)),
+        _section("Modes", table_html(mode_table(stack_of(result), modes_of(result), not is_live(result), MOST_CHAINS))),
         *_parameter_sections(result, names),
-        _section("Chains", table_html(describe.chain_table(stack_of(result), modes_of(result)))),
+        _section("Chains", _by_mode(result.chain_table())),
         _section("Convergence", "".join(figures), "plots"),
         _section("Other weights", table_html(result.compare())),
-        _section("Pareto k", table_html(result.pareto_table())) if shows_loo else "",
+        _section("Pareto k", _folded(result.pareto_table())) if shows_loo else "",
     ]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'

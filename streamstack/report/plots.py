@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..errors import InputError
 from ..result.estimates import Estimates, mixture_of
+from ..result.observations import mode_k
+from ..result.overview import MOST_CHAINS
 from ..result.result import Result, history_of, modes_of, stack_of
 from ..stats import checks
 from ..stats.pareto import k_threshold
@@ -20,18 +22,37 @@ from .drawing import add_legend, as_text, colors_of, element_draws, prepared_axe
 _MOST_POINTS = 2000
 
 
-def _keys(result: Estimates) -> dict[str, tuple[str, str]]:
-    """The colour and the legend's label of each chain that gets one. Chains that share a mode's weight share both."""
-    if not isinstance(result, Result):
-        parts = mixture_of(result).components
-        return {
-            parts[at].chain.name: (c, parts[at].chain.name) for at, c in colors_of([p.weight for p in parts]).items()
-        }
-    modes, names = modes_of(result), result.chains
-    if not stack_of(result).fair or all(len(mode) == 1 for mode in modes):
-        return {names[at]: (color, names[at]) for at, color in colors_of(result.weights).items()}
-    colors = colors_of([result.weights[members].sum() for members in modes]).items()
-    return {names[at]: (color, f"mode {mode + 1}") for mode, color in colors for at in modes[mode]}
+@dataclass(frozen=True)
+class _Series:
+    """Chains that are drawn as one. A light one has no label."""
+
+    chains: list[str]
+    color: str = "0.8"
+    label: str | None = None
+
+
+def goes_by_mode(result: Estimates) -> bool:
+    return isinstance(result, Result) and len(result.chains) > MOST_CHAINS
+
+
+def _series(result: Estimates) -> list[_Series]:
+    """Each of a few chains, or each heavy mode of many. Chains that share a mode's weight share colour and label."""
+    if isinstance(result, Result):
+        weights, modes = dict(zip(result.chains, result.weights, strict=True)), result.modes
+        shares_keys = goes_by_mode(result) or bool(stack_of(result).fair and any(len(mode) > 1 for mode in modes))
+    else:
+        weights = {part.chain.name: part.weight for part in mixture_of(result).components}
+        modes, shares_keys = [list(weights)], False
+    keyed = modes if shares_keys else [[name] for mode in modes for name in mode]
+    colors = colors_of([sum(weights[name] for name in names) for names in keyed])
+    found = [
+        _Series(keyed[at], color, f"mode {at + 1}" if shares_keys else keyed[at][0]) for at, color in colors.items()
+    ]
+    labelled = {name for one in found for name in one.chains}
+    found.append(_Series([name for name in weights if name not in labelled]))
+    if goes_by_mode(result):
+        return [one for one in found if one.chains]
+    return [replace(one, chains=[name]) for one in found for name in one.chains]
 
 
 def _draws_axis(ax: Any, lengths: Sequence[float]) -> None:
@@ -75,17 +96,12 @@ def plot_weights(result: Result, ax: Any = None) -> Any:
         _draws_axis(ax, x.tolist())
         if len(x) == 1:
             x, weights = x * [0.9, 1.1], np.repeat(weights, 2, axis=0)
-    order = [chain for mode in modes_of(result) for chain in mode]
-    order += [chain for chain in range(len(result.chains)) if chain not in order]
-    keys = _keys(result)
-    colors, labels = zip(*(keys.get(result.chains[chain], ("0.8", None)) for chain in order), strict=True)
-    bands = list(
-        zip(ax.stackplot(x, weights.T[order], colors=colors, edgecolor="white", linewidth=0.4), labels, strict=True)
-    )
-    others = [(band, "others") for band, label in bands if label is None]
+    series, by_name = _series(result), dict(zip(result.chains, weights.T, strict=True))
+    heights = [sum(by_name[name] for name in one.chains) for one in series]
+    bands = ax.stackplot(x, heights, colors=[one.color for one in series], edgecolor="white", linewidth=0.4)
     ax.set(ylabel="weight", yticks=np.linspace(0, 1, 6), ylim=(0, 1), xlim=(x[0], x[-1]))
     ax.spines["left"].set_bounds(0, 1)
-    add_legend(ax, [(band, label) for band, label in bands if label is not None] + others)
+    add_legend(ax, [(band, one.label or "others") for band, one in zip(bands, series, strict=True)])
     return ax
 
 
@@ -126,6 +142,8 @@ def plot_lpd(result: Result, against: str = "chains", ax: Any = None) -> Any:
 def plot_pareto_k(result: Result, ax: Any = None) -> Any:
     """Each observation's Pareto k in the heaviest chains. Of many observations, the highest k in each stretch.
 
+    Of many chains, it shows the mean over each heavy mode's chains.
+
     Parameters
     ----------
     result : Result
@@ -138,16 +156,21 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
     """
     if not stack_of(result).has_loo:
         raise InputError("these chains have no Pareto k, as they are scored on held-out data alone")
-    ax, entries, limit = prepared_axes(ax), [], 0.7
-    for chain, color in colors_of(result.weights).items():
-        entry = stack_of(result).entries[chain]
-        if not entry.length or entry.loo is None:
-            continue
-        k, limit = entry.loo.table[1], min(limit, k_threshold(entry.length))
+    stack, ax, entries, limit = stack_of(result), prepared_axes(ax), [], 0.7
+    if goes_by_mode(result):
+        groups = {f"mode {number}": members for number, members in enumerate(modes_of(result), 1)}
+    else:
+        groups = {result.chains[at]: [at] for at in stack.scoring.scored}
+    for group, color in colors_of([stack.weights[members].sum() for members in groups.values()]).items():
+        label, members = list(groups.items())[group]
+        entry = stack.entries[members[0]]
+        assert entry.loo is not None
+        k = entry.loo.table[1] if len(members) == 1 else mode_k(stack, members)
+        limit = min(limit, k_threshold(entry.length))
         starts = np.arange(0, len(k), -(-len(k) // _MOST_POINTS))
         highest = np.minimum(np.fmax.reduceat(k, starts), 3.0)
         at = starts if entry.chain.sample is None else entry.chain.sample[starts]
-        entries.append((ax.scatter(at, highest, s=7, color=color, alpha=0.7, linewidths=0), entry.chain.name))
+        entries.append((ax.scatter(at, highest, s=7, color=color, alpha=0.7, linewidths=0), label))
     entries.append((ax.axhline(limit, color="black", linestyle="--", linewidth=1), f"limit {limit:.2f}"))
     thinned = len(starts) < len(k)
     ax.ticklabel_format(axis="x", scilimits=(0, 5))
@@ -158,7 +181,7 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
 
 
 def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
-    """Plot a parameter's stacked density, over each chain's own.
+    """Plot a parameter's stacked density, over each chain's own, or over each mode's if the chains are many.
 
     Parameters
     ----------
@@ -183,7 +206,7 @@ def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
     edges = np.linspace(low - margin, high + margin, 1025)
     grid, step = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
     ax, stacked, entries = prepared_axes(ax), np.zeros(len(grid)), []
-    keys = _keys(result)
+    own: dict[str, tuple[float, np.ndarray]] = {}
     for part, values in zip(parts, draws, strict=True):
         kept = np.isfinite(values)
         if not kept.any():
@@ -193,9 +216,12 @@ def plot_density(result: Estimates, name: str, ax: Any = None) -> Any:
         counts = np.histogram(values[kept], edges, weights=part.weights()[kept])[0] / step
         density = gaussian_filter1d(counts, np.clip(0.9 * spread * kept.sum() ** -0.2 / step, 1, 200), mode="constant")
         stacked += part.weight * density
-        color, label = keys.get(part.chain.name, (None, ""))
-        (line,) = ax.plot(grid, density, color=color or "0.8", linewidth=0.9, alpha=0.8)
-        entries += [(line, label)] if color else []
+        own[part.chain.name] = part.weight, density
+    for one in _series(result):
+        if pairs := [own[name] for name in one.chains if name in own]:
+            shares, densities = zip(*pairs, strict=True)
+            (line,) = ax.plot(grid, np.average(densities, 0, shares), color=one.color, linewidth=0.9, alpha=0.8)
+            entries += [(line, one.label)] if one.label else []
     ax.fill_between(grid, stacked, color="black", alpha=0.15, linewidth=0)
     entries.insert(0, (ax.plot(grid, stacked, color="black", linewidth=1.6)[0], "stacked"))
     ax.set(xlabel=as_text(name), ylabel="density", xlim=(edges[0], edges[-1]))

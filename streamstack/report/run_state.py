@@ -1,6 +1,5 @@
 """What the live view says of a run, apart from how it is drawn."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from streamstack_storage.chain import Record
 from ..monitor.loop import Update
 from ..result import describe
 from ..result.decision import Decision
+from ..result.overview import states_in_words
 from ..result.result import stack_of
 
 # Each count's column in the table of chains, and its words among the totals.
@@ -59,7 +59,7 @@ def total(rows: Sequence[ChainRow], column: str) -> float:
 
 
 def totals_line(rows: Sequence[ChainRow]) -> str:
-    states = ", ".join(f"{count} {state}" for state, count in Counter(row.state for row in rows).most_common())
+    states = states_in_words([row.state for row in rows])
     counts = [f"{sum(row.draws for row in rows):,} draws"]
     counts += [f"{total(rows, column):,} {words}" for column, words in COUNTS.items() if total(rows, column)]
     return f"Chains: {states}." + f" In all: {', '.join(counts)}." * any(row.draws for row in rows)

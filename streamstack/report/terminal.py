@@ -10,6 +10,7 @@ from streamstack_storage.chain import Record
 from ..monitor import stragglers
 from ..monitor.loop import Update
 from ..result import describe
+from ..result.overview import overview
 from ..result.result import Result, stack_of
 from ..text.compiling import announce_compilation
 from ..text.console import encodable
@@ -80,7 +81,7 @@ class LiveView:
         lines = [*([totals_line(rows)] if rows else []), verdict_line(update.decision)]
         if update.result:
             stack = stack_of(update.result)
-            table = str(describe.chain_table(stack, stack.modes, rates))
+            table = str(overview(describe.chain_table(stack, stack.modes, rates)))
             lines = [
                 describe.mode_line(stack, stack.modes),
                 table,

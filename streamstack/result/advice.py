@@ -22,6 +22,7 @@ from .subsample import subsample_warnings
 
 UNRELIABLE_SHARE = 0.05
 _HIGH_RHAT = 1.1
+_MOST_FAULTS = 4
 # A loss of so few nats in all is not worth a warning.
 _SLIGHT = 1.0
 
@@ -34,9 +35,11 @@ def _fate(chain: Chain) -> str:
 def _about_chains(scoring: Scoring) -> Iterator[str]:
     entries = scoring.entries
     yield from dict.fromkeys(remark for entry in entries for remark in entry.chain.remarks)
-    for entry in entries:
-        if entry.fault:
-            yield f"{entry.chain.name} is set aside with weight 0: {entry.fault}{'.' * (entry.fault[-1] != '?')}"
+    faults = [(entry.chain.name, entry.fault) for entry in entries if entry.fault]
+    for name, fault in faults[:_MOST_FAULTS]:
+        yield f"{name} is set aside with weight 0: {fault}{'.' * (fault[-1] != '?')}"
+    if others := [name for name, _ in faults[_MOST_FAULTS:]]:
+        yield f"Also set aside with weight 0: {listed(others)}."
     for state, verb in (("failed", "failed"), ("dead", "died without closing")):
         if ended := [entry.chain for entry in entries if _fate(entry.chain) == state]:
             error = (ended[0].record and ended[0].record.error) or ""

@@ -1,5 +1,6 @@
 """A result as tables, text and JSON."""
 
+import html
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,18 +10,19 @@ import numpy as np
 from ..chains.choices import Role
 from ..stats.pareto import k_threshold
 from ..stats.rivals import chain_totals
-from ..text.plain import listed, strict
-from ..text.table import Table
+from ..text.fitting import fitted_text
+from ..text.plain import listed, printable, strict
+from ..text.table import Table, table_html
 from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from . import future
 from .decision import Decision
+from .overview import heaviest, overview
 from .subsample import subsample_facts, subsample_lines
 
 # Each mode's chains, by their position in the stack.
 Modes = list[list[int]]
 
-_MOST_MODES_SHOWN = 8
 _FORMATS = {
     "weight": ".3f",
     "weight se": ".4f",
@@ -136,7 +138,7 @@ def mode_line(stack: Stack, modes: Modes) -> str:
             return "One chain is scored, so there is nothing to stack."
         effect = ", and stacking changes nothing: their draws are pooled" * bool(stack.fair)
         return f"The {scored} chains agree: they form one mode{effect}."
-    shown = sorted(np.argsort(-weights, kind="stable")[:_MOST_MODES_SHOWN])
+    shown = heaviest(weights.tolist())
     *most, last = [f"{weights[mode]:.2f}" for mode in shown]
     which = "with weights" if len(shown) == len(weights) else f"of which the {len(shown)} heaviest have weights"
     return f"The {scored} chains form {len(weights)} modes, {which} {', '.join(most)} and {last}."
@@ -162,7 +164,7 @@ def _variable_lines(stack: Stack) -> list[str]:
     return [f"What is scored is {'; and '.join(parts)}."] if parts else []
 
 
-def opening_lines(stack: Stack, modes: Modes, decision: Decision) -> list[str]:
+def _opening_lines(stack: Stack, modes: Modes, decision: Decision) -> list[str]:
     return [decision.reason + outlook(decision), mode_line(stack, modes), *_variable_lines(stack)]
 
 
@@ -183,7 +185,7 @@ def mended_lines(stack: Stack) -> list[str]:
     ]
 
 
-def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
+def _closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
     return [
         score_line(stack),
         *_sacrifice_lines(stack),
@@ -191,6 +193,25 @@ def closing_lines(stack: Stack, warnings: Sequence[str]) -> list[str]:
         *subsample_lines(stack),
         *(f"Warning: {warning}" for warning in warnings),
     ]
+
+
+def _shown_table(stack: Stack, modes: Modes, by_chain: bool = False) -> Table:
+    chains = chain_table(stack, modes)
+    return chains if by_chain else overview(chains, "use result.chain_table() (streamstack stack --by-chain)")
+
+
+def as_text(stack: Stack, modes: Modes, decision: Decision, warnings: Sequence[str], by_chain: bool = False) -> str:
+    opening, closing = _opening_lines(stack, modes, decision), _closing_lines(stack, warnings)
+    table = fitted_text(_shown_table(stack, modes, by_chain))
+    return "\n".join([*map(printable, opening), "", table, "", *map(printable, closing)])
+
+
+def as_html(stack: Stack, modes: Modes, decision: Decision, warnings: Sequence[str]) -> str:
+    opening, closing = (
+        "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        for lines in (_opening_lines(stack, modes, decision), _closing_lines(stack, warnings))
+    )
+    return f"<div>{opening}{table_html(_shown_table(stack, modes))}{closing}</div>"
 
 
 def as_dict(stack: Stack, modes: Modes, decision: Decision, warnings: Sequence[str]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from ..updater.views import aligned_chains
 from .blocks import Function, block_values, in_steps
-from .observations import Observations
+from .observations import Observations, mode_k, notable_modes
 from .spool import MakeMatrix, spilling
 
 # Smoothing takes about this many arrays of a block's size, beyond those that `block_values` leaves room for.
@@ -75,10 +75,12 @@ def loo_expectation(stack: Stack, function: Function) -> np.ndarray:
     seen, chains = Observations.of(stack), aligned_chains(stack)[0]
     weighted = np.flatnonzero(stack.weights).tolist()
     mended = {column for at in weighted if (one := stack.entries[at].mended) for column in one.columns.tolist()}
-    if mended:
+    is_high = np.any([mode_k(stack, members) > 0.7 for members in notable_modes(stack, stack.modes)], axis=0)
+    if doubtful := sorted(mended.union(stack.positions[is_high].tolist())):
         warnings.warn(
-            f"only the scores were mended, so the expectations for {listed([str(at) for at in sorted(mended)])} "
-            "(counting from 0) still rest on importance sampling with a high Pareto k",
+            f"{'only the scores were mended, so ' * bool(mended)}the expectations for "
+            f"{listed([str(at) for at in doubtful])} (counting from 0) rest on importance sampling with a high Pareto "
+            "k, and may lie too near the observed values",
             stacklevel=3,
         )
     terms = (stack.weights[at] * _of_chain(stack, stack.entries[at], chains[at], function, seen) for at in weighted)

@@ -1,6 +1,6 @@
 """The table of a result's modes, and the estimates of each mode in one table."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +18,12 @@ from ..updater.record import Stack
 from ..updater.subsampling import settings_for
 from .across_modes import numbered
 from .components import NOTABLE_WEIGHT
+from .overview import heaviest
 from .places import places_of, telling_elements, twins_of
 
 _LEVEL = 0.9
 # A large problem gets fewer replicates, so that they visit about this many scores in all.
 _MOST_REPLICATES, _FEWEST_REPLICATES, _SCORES_VISITED = 400, 40, 20_000_000
-_MOST_MODES_SHOWN = 8
 _SCORE_NAMES = {"loo": "elpd_loo", "held-out": "held-out", "leave-future-out": "elpd_lfo"}
 _FORMATS = {
     **dict.fromkeys(("weight", "lower", "upper"), ".3f"),
@@ -75,11 +75,15 @@ def _k_columns(stack: Stack, members: list[int]) -> dict[str, Any]:
     return {"max k": float(np.fmax.reduce(k)), "high k": int(np.count_nonzero(k > k_threshold(draws)))}
 
 
-def _differences(stack: Stack, modes: list[list[int]], weights: np.ndarray) -> list[list[str]]:
-    """Each mode is set against the heaviest of the others."""
-    heaviest, second = np.argsort(-weights, kind="stable")[:2]
-    rivals = [modes[second if mode == heaviest else heaviest] for mode in range(len(modes))]
-    return [telling_elements(stack, *pair) for pair in zip(modes, rivals, strict=True)]
+def _differences(stack: Stack, modes: list[list[int]], weights: np.ndarray, mode: int) -> list[str]:
+    """A mode is set against the heaviest of the others."""
+    first, second = np.argsort(-weights, kind="stable")[:2]
+    return telling_elements(stack, modes[mode], modes[second if mode == first else first])
+
+
+def _not_shown(weights: Sequence[float], shown: Collection[int]) -> Iterator[str]:
+    if left := [mode for mode in range(len(weights)) if mode not in shown]:
+        yield f"Not shown: {numbered(left)}, with {sum(weights[mode] for mode in left):.1%} of the weight."
 
 
 def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator[str]:
@@ -102,8 +106,8 @@ def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator
         )
 
 
-def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True) -> Table:
-    """Without `reads_draws`, the columns that would read them all again are left out."""
+def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True, most: int | None = None) -> Table:
+    """Of the `most` heaviest. Without `reads_draws`, the columns that would read them all again are left out."""
     weights, limits = np.array([stack.weights[members].sum() for members in modes]), _intervals(stack, modes)
     pool_of = [next(at for at, pool in enumerate(stack.modes) if members[0] in pool) for members in modes]
     lpd, found = mode_scores(stack, modes), contributions(stack)
@@ -112,7 +116,9 @@ def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True) -
     )
     rows: dict[str, dict[str, Any]] = {}
     notes = list(_notes(stack, modes, pool_of)) if len(modes) > 1 else []
-    for mode, (members, pool) in enumerate(zip(modes, pool_of, strict=True)):
+    shown = heaviest(weights.tolist(), most or len(modes))
+    for mode in shown:
+        members, pool = modes[mode], pool_of[mode]
         gain = (
             Gain(0.0, 0.0) if pool_of.count(pool) > 1 else found.gains[pool] if len(modes) > 1 else Gain(np.nan, np.nan)
         )
@@ -129,20 +135,19 @@ def mode_table(stack: Stack, modes: list[list[int]], reads_draws: bool = True) -
         }
     if reads_draws and len(modes) > 1:
         places = places_of(stack)
-        for row, words in zip(rows.values(), _differences(stack, modes, weights), strict=True):
-            row |= {"differs in": words} if places.element_names else {}
+        for row, mode in zip(rows.values(), shown, strict=True):
+            row |= {"differs in": _differences(stack, modes, weights, mode)} if places.element_names else {}
         if places.too_large:
             notes.append(f"These parameters are too large to compare between the modes: {listed(places.too_large)}.")
-    for row, members in zip(rows.values(), modes, strict=True):
-        row["chains"] = [stack.names[at] for at in members]
-    return Table("mode", rows, _FORMATS, notes)
+    for row, mode in zip(rows.values(), shown, strict=True):
+        row["chains"] = [stack.entries[at].chain.name for at in modes[mode]]
+    return Table("mode", rows, _FORMATS, [*notes, *_not_shown(weights.tolist(), shown)])
 
 
 def main_modes(stack: Stack, modes: list[list[int]]) -> list[int]:
     """The few heaviest that have some weight, counted from 0."""
     weights = np.array([stack.weights[members].sum() for members in modes])
-    heaviest = np.argsort(-weights, kind="stable")[:_MOST_MODES_SHOWN]
-    return sorted(int(mode) for mode in heaviest if weights[mode] >= min(NOTABLE_WEIGHT, weights.max()))
+    return [mode for mode in heaviest(weights.tolist()) if weights[mode] >= min(NOTABLE_WEIGHT, weights.max())]
 
 
 class _RowsByMode(Mapping[str, dict[str, Any]]):
@@ -170,7 +175,9 @@ class _RowsByMode(Mapping[str, dict[str, Any]]):
 def summary_by_mode(stack: Stack, modes: list[list[int]], tables: Mapping[int, Table]) -> Table:
     """`tables` holds the summaries of some modes, counted from 0."""
     weights, first = [float(stack.weights[members].sum()) for members in modes], next(iter(tables.values()))
-    notes = [f"Mode {mode + 1}: {note}" for mode, table in tables.items() for note in table.notes]
-    if left := [mode for mode in range(len(modes)) if mode not in tables]:
-        notes.append(f"Not shown: {numbered(left)}, with {sum(weights[mode] for mode in left):.1%} of the weight.")
+    said: dict[str, list[int]] = {}
+    for mode, table in tables.items():
+        for note in table.notes:
+            said.setdefault(note, []).append(mode)
+    notes = [*(f"{numbered(own).capitalize()}: {note}" for note, own in said.items()), *_not_shown(weights, tables)]
     return replace(first, _rows=_RowsByMode(tables, weights), formats={**first.formats, "weight": ".3f"}, notes=notes)

@@ -1,6 +1,5 @@
 """The result of stacking: a public face over the updater's record."""
 
-import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,13 +10,10 @@ import numpy as np
 from ..chains.chain import Chain
 from ..chains.relabelling import Relabelling
 from ..errors import InputError
-from ..stats import checks, subsets, validation
+from ..stats import checks, subsets
 from ..stats.validation import Validation
-from ..text.fitting import fitted_text
-from ..text.plain import printable
-from ..text.table import Table, table_html
+from ..text.table import Table
 from ..updater import views
-from ..updater.contest import Contest
 from ..updater.record import Stack
 from ..updater.relabelled import relabelled
 from ..updater.stacker import at_shorter_lengths
@@ -30,6 +26,7 @@ from .estimates import Estimates, Names
 from .future import FutureScores, future_scores
 from .loo_expectations import loo_expectation
 from .subsample import Subsample, require_all_observations, sampled_lpd_curve
+from .validation import validated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -340,6 +337,10 @@ class Result(Estimates):
         """
         return loo_expectation(self._stack, function)
 
+    def chain_table(self) -> Table:
+        """For each chain, its mode, weight, draws, score and diagnostics. A result of few chains prints this table."""
+        return describe.chain_table(self._stack, self._modes)
+
     def pareto_table(self) -> Table:
         """For each chain, how many observations have a good, bad, very bad or not estimable Pareto k."""
         return describe.pareto_table(self._stack)
@@ -374,44 +375,17 @@ class Result(Estimates):
         Validation
             `lpd_cv`, `optimism`, and (chain,) arrays `lower` and `upper`.
         """
-        fit, contest, seed = self._stack.fit, Contest.of(self._stack), self._stack.settings.seed
-        if self._stack.is_one_mode:
-            raise InputError("validate checks the weights of the modes, so call it on the whole result")
-        if fit is None or contest is None:
-            raise InputError(f'validate applies to method="stacking", not {self.method!r}')
-        if self._stack.future and self._stack.future.steps > 1:
-            raise InputError("validate needs steps=1: longer forecasts overlap, so they cannot be left out one by one")
-        require_all_observations(self._stack, "validate", "result.subsample gives the errors of the weights")
-        checks.whole_number(folds, "folds", 2)
-        checks.whole_number(replicates, "replicates", 2)
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, not {level!r}")
-        densities, refit = contest.densities(self._stack), contest.shrinkage.solve
-        lpd_cv = validation.cross_validated_lpd(densities, refit, fit.weights, folds, seed)
-        weights = validation.bootstrap_weights(densities, refit, fit.weights, replicates, seed)
-        lower, upper = np.quantile(weights, [(1 - level) / 2, (1 + level) / 2], axis=0) @ contest.shares
-        optimism = fit.lpd - lpd_cv
-        return Validation(self._stack.lpd - optimism if self._stack.fair else lpd_cv, optimism, lower, upper, level)
+        return validated(self._stack, folds, replicates, level)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Numbers that are not finite become None."""
         return describe.as_dict(self._stack, self._modes, self.decision, self.warnings)
 
     def __repr__(self) -> str:
-        table = fitted_text(describe.chain_table(self._stack, self._modes))
-        opening = describe.opening_lines(self._stack, self._modes, self.decision)
-        closing = describe.closing_lines(self._stack, self.warnings)
-        return "\n".join([*map(printable, opening), "", table, "", *map(printable, closing)])
+        return describe.as_text(self._stack, self._modes, self.decision, self.warnings)
 
     def _repr_html_(self) -> str:
-        opening, closing = (
-            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in (
-                describe.opening_lines(self._stack, self._modes, self.decision),
-                describe.closing_lines(self._stack, self.warnings),
-            )
-        )
-        return f"<div>{opening}{table_html(describe.chain_table(self._stack, self._modes), 60)}{closing}</div>"
+        return describe.as_html(self._stack, self._modes, self.decision, self.warnings)
 
 
 def stack_of(result: Result) -> Stack:

@@ -285,7 +285,7 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         doubts.append(
             Doubt(clause, f"L{clause[1:]}. Their means are then meaningless, however long you sample. {_RELABEL}")
         )
-        # The other parameters of those components fail too, though their values may overlap too much to be seen to trade.
+        # The other parameters of those components fail too, though they may overlap too much to be seen to trade.
         sides = {first.params[elements[column][0]].shape[0] for column in np.flatnonzero(traded)}
         switched = np.array([bool(sides & set(first.params[name].shape[:1])) for name, _ in elements])
     doubts += _about_twins(stack, modes)

@@ -6,7 +6,7 @@ from .table import Table
 
 _WIDTH = 80
 # These are what a reader looks for first, so they stay in the table.
-_KEPT = ("mode", "weight", "weight se", "draws")
+_KEPT = ("mode", "chains", "weight", "weight se", "draws")
 
 
 def _part(table: Table, columns: list[str]) -> str:
