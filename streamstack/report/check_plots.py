@@ -17,6 +17,7 @@ from .drawing import add_legend, as_text, colors_of, element_draws, prepared_axe
 _LEVEL, _SIMULATIONS, _GRID = 0.95, 2000, 100
 _DEFAULT_ELEMENTS, _MOST_ELEMENTS = 3, 10
 _POINTS, _FEWEST_POINTS_A_MODE = 2000, 100
+_OTHERS = ("0.75", "others")
 
 
 def _uniform_band(count: int, grid: np.ndarray) -> np.ndarray:
@@ -88,27 +89,26 @@ def _elements(result: Result, names: Sequence[str] | str | None) -> list[str]:
 
 
 def _clouds(result: Result, elements: list[str]) -> list[tuple[str, str, np.ndarray]]:
-    """Each mode's colour, label and (element, point) draws. A light one gets enough to be seen."""
-    stack, modes, parts = stack_of(result), modes_of(result), mixture_of(result).components
-    weights, rng = np.array([stack.weights[members].sum() for members in modes]), np.random.default_rng(0)
-    colors, picks = colors_of(weights), {}
-    mode_of = {stack.names[at]: mode for mode, members in enumerate(modes) for at in members}
-    for at, part in enumerate(parts):
-        weight = weights[mode_of[part.chain.name]]
-        count = int(np.ceil(max(_POINTS * weight, _FEWEST_POINTS_A_MODE) * part.weight / weight))
-        picks[at] = resampling.pick(part.chain.draws, min(count, part.chain.draws), part.draw_weights, rng)
-    draws = [[values[picks[at]] for at, values in enumerate(element_draws(result, name))] for name in elements]
-    clouds = []
-    for mode in np.flatnonzero(weights).tolist():
-        own = [at for at, part in enumerate(parts) if mode_of[part.chain.name] == mode]
-        label = f"mode {mode + 1} ({weights[mode]:.2f})" if mode in colors else "others"
-        points = np.array([np.concatenate([chains[at] for at in own]) for chains in draws])
-        clouds.append((colors.get(mode, "0.75"), label, points))
+    """Each heavy mode's colour, label and (element, point) draws, then the others'. Each gets enough to be seen."""
+    stack, modes, parts = stack_of(result), result.modes, mixture_of(result).components
+    weights, rng = [stack.weights[members].sum() for members in modes_of(result)], np.random.default_rng(0)
+    keys = {mode: (color, f"mode {mode + 1} ({weights[mode]:.2f})") for mode, color in colors_of(weights).items()}
+    key_of = {name: key for mode, key in keys.items() for name in modes[mode]}
+    draws, clouds = [element_draws(result, name) for name in elements], []
+    for key in [*keys.values(), _OTHERS]:
+        own = [at for at, part in enumerate(parts) if key_of.get(part.chain.name, _OTHERS) == key]
+        weight, points = sum(parts[at].weight for at in own), []
+        for at in own:
+            part = parts[at]
+            count = int(np.ceil(max(_POINTS * weight, _FEWEST_POINTS_A_MODE) * part.weight / weight))
+            picks = resampling.pick(part.chain.draws, min(count, part.chain.draws), part.draw_weights, rng)
+            points.append([chains[at][picks] for chains in draws])
+        clouds += [(*key, np.hstack(points))] if own else []
     return clouds
 
 
 def _scatter(ax: Any, clouds: list[tuple[str, str, np.ndarray]], x: int, y: int) -> None:
-    for color, _, points in sorted(clouds, key=lambda cloud: -cloud[2].shape[1]):
+    for color, _, points in sorted(clouds, key=lambda cloud: (cloud[:2] != _OTHERS, -cloud[2].shape[1])):
         ax.scatter(points[x], points[y], s=7, color=color, alpha=0.4, linewidths=0)
     ax.ticklabel_format(useOffset=False)
 

@@ -8,7 +8,9 @@ import numpy as np
 from ..chains.labels import element_position
 from ..errors import require
 from ..result.blocks import one_element
+from ..result.components import NOTABLE_WEIGHT
 from ..result.estimates import Estimates, mixture_of
+from ..result.overview import heaviest
 from ..text.plain import printable
 
 _LABELLED = 10
@@ -30,9 +32,10 @@ def as_text(name: str) -> str:
 
 
 def colors_of(weights: Sequence[float] | np.ndarray) -> dict[int, str]:
-    """The heaviest chains, or modes, get a colour each."""
-    heaviest = sorted(np.argsort(-np.asarray(weights), kind="stable")[:_LABELLED].tolist())
-    return {chain: f"C{rank}" for rank, chain in enumerate(heaviest)}
+    """The heaviest chains, or modes, get a colour each. Of many, those with next to no weight get none."""
+    least = NOTABLE_WEIGHT * max(weights) if len(weights) > _LABELLED else 0.0
+    shown = sorted(at for at in heaviest(list(weights), _LABELLED) if weights[at] >= least)
+    return {at: f"C{rank}" for rank, at in enumerate(shown)}
 
 
 def _legend(ax: Any, entries: Sequence[tuple[Any, str]], columns: int, size: str, title: str | None) -> Any:

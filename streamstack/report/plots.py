@@ -160,7 +160,7 @@ def plot_pareto_k(result: Result, ax: Any = None) -> Any:
     if goes_by_mode(result):
         groups = {f"mode {number}": members for number, members in enumerate(modes_of(result), 1)}
     else:
-        groups = {result.chains[at]: [at] for at in stack.scoring.scored}
+        groups = {result.chains[at]: [at] for members in modes_of(result) for at in members}
     for group, color in colors_of([stack.weights[members].sum() for members in groups.values()]).items():
         label, members = list(groups.items())[group]
         entry = stack.entries[members[0]]

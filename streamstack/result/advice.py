@@ -35,10 +35,14 @@ def _fate(chain: Chain) -> str:
 def _about_chains(scoring: Scoring) -> Iterator[str]:
     entries = scoring.entries
     yield from dict.fromkeys(remark for entry in entries for remark in entry.chain.remarks)
-    faults = [(entry.chain.name, entry.fault) for entry in entries if entry.fault]
-    for name, fault in faults[:_MOST_FAULTS]:
-        yield f"{name} is set aside with weight 0: {fault}{'.' * (fault[-1] != '?')}"
-    if others := [name for name, _ in faults[_MOST_FAULTS:]]:
+    faults: dict[str, list[str]] = {}
+    for entry in entries:
+        if entry.fault:
+            faults.setdefault(entry.fault, []).append(entry.chain.name)
+    for fault, names in list(faults.items())[:_MOST_FAULTS]:
+        verb = "is" if len(names) == 1 else "are"
+        yield f"{listed(names)} {verb} set aside with weight 0: {fault}{'.' * (fault[-1] != '?')}"
+    if others := [name for names in list(faults.values())[_MOST_FAULTS:] for name in names]:
         yield f"Also set aside with weight 0: {listed(others)}."
     for state, verb in (("failed", "failed"), ("dead", "died without closing")):
         if ended := [entry.chain for entry in entries if _fate(entry.chain) == state]:

@@ -139,7 +139,7 @@ def mode_line(stack: Stack, modes: Modes) -> str:
         effect = ", and stacking changes nothing: their draws are pooled" * bool(stack.fair)
         return f"The {scored} chains agree: they form one mode{effect}."
     shown = heaviest(weights.tolist())
-    *most, last = [f"{weights[mode]:.2f}" for mode in shown]
+    *most, last = [f"{weights[mode]:.{2 if weights.max() >= 0.1 else 3}f}" for mode in shown]
     which = "with weights" if len(shown) == len(weights) else f"of which the {len(shown)} heaviest have weights"
     return f"The {scored} chains form {len(weights)} modes, {which} {', '.join(most)} and {last}."
 

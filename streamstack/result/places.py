@@ -23,6 +23,8 @@ MOST_ELEMENTS = 1000
 # The sds of an element and of its partner under a relabelling differ by no more than this factor.
 _ALIKE_SD = 3
 _MOST_CONFIRMED = 3
+# A chain is compared in full with only this many groups, lest the time grow with the square of the chains.
+_NEAREST = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +139,27 @@ class Places:
             self._settled[at, element] = bool(mean_ess(draws[:, None])[0] >= CONSTANTS.reliable_ess)
         return self._settled[at, element]
 
+    def _sorted(self, at: int) -> np.ndarray:
+        """Rows of means and sds, in an order that no relabelling changes."""
+        own = self.of_chain(at)
+        order = [element for family in self._families for element in family[own.mean[family].argsort()]]
+        return np.array([own.mean[order], own.sd[order]])
+
     def _split(self, members: list[int]) -> list[list[int]]:
         """Each group is led by its best-sampled chain. A chain that has not settled leads none but the first."""
+        if len(members) == 1:
+            return [members]
         groups: dict[int, list[int]] = {}
-        for at in sorted(members, key=lambda at: (at not in self._moving, -self._ess[at])):
-            differences = {leader: self._differences(leader, at) for leader in groups}
+        chains = sorted(members, key=lambda at: (at not in self._moving, -self._ess[at]))
+        places, row_of = (
+            Moments(*np.stack([self._sorted(at) for at in chains], 1)),
+            {at: n for n, at in enumerate(chains)},
+        )
+        for at in chains:
+            leaders = [row_of[leader] for leader in groups]
+            far = np.log1p(places[leaders].distance(places[row_of[at]])).sum(axis=1)
+            nearest = [chains[leaders[one]] for one in sorted(far.argsort(kind="stable")[:_NEAREST])]
+            differences = {leader: self._differences(leader, at) for leader in nearest}
             unconfirmed = [
                 leader
                 for leader, elements in differences.items()

@@ -39,8 +39,12 @@ class Contest:
         fair, candidates = stack.fair, stack.candidates
         if stack.fit is None or stack.prior is None:
             return None
-        units = np.eye(len(stack.fit.weights))
-        shares = np.array([candidates.spread(fair.spread(unit) if fair else unit) for unit in units])
+        count = len(stack.fit.weights)
+        within = candidates.spread(fair.shares if fair else np.ones(count))
+        shares = np.zeros((count, len(within)))
+        for row, columns in enumerate(fair.members if fair else [[column] for column in range(count)]):
+            chains = [at for column in columns for at in candidates.members[column]]
+            shares[row, chains] = within[chains]
         if fair:
             return cls(fair.lpd, stack.fit.weights, fair.shrinkage, shares)
         return cls(candidates.lpd, stack.fit.weights, Shrinkage(0.0, candidates.pseudo_counts(stack.prior)), shares)

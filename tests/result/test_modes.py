@@ -169,3 +169,23 @@ def test_the_command_and_the_report_show_the_modes(store, tmp_path, capsys):
     assert np.loadtxt(tmp_path / "two.csv", delimiter=",", skiprows=1)[:, 3].max() < 0
     ss.write_report(ss.stack(path), tmp_path / "report.html")
     assert all(words in (tmp_path / "report.html").read_text() for words in ("mu (mode 2)", "differs in"))
+
+
+def test_idle_modes_add_nothing_even_together():
+    rng = np.random.default_rng(5)
+    misses = rng.normal(0, 1.1, (24, 1, 150)) + rng.normal(0, 0.03, (24, 100, 1))
+    log_lik = -0.5 * misses**2
+    result = ss.stack(log_lik)
+    table = result.mode_table()
+    kept = [at for at, row in enumerate(table.values()) if not row["idle"]]
+    assert len(table) == 24 > len(kept)
+    assert ss.stack(log_lik, score="common").lpd_loo - ss.stack(log_lik[kept], score="common").lpd_loo < 4
+
+
+def test_many_modes_that_predict_alike_keep_their_own_chains_whatever_their_labels():
+    rng, count = np.random.default_rng(6), 12
+    places = np.tile(np.arange(count), 2)[:, None] * [1.0, 1] + [0, 100]
+    places[count:] = places[count:, ::-1]
+    log_lik = normal(Y.clip(-1, 1), rng.normal(0.3, 0.13, 2 * count * 300)).reshape(2 * count, 300, -1)
+    result = ss.stack(log_lik, params={"mu": rng.normal(places[:, None], 0.05, (2 * count, 300, 2))})
+    assert result.modes == [[f"chain-{at}", f"chain-{at + count}"] for at in range(count)]

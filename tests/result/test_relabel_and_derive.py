@@ -182,3 +182,38 @@ def test_large_parameters_are_relabelled_and_derived_within_the_memory(store):
     finally:
         tracemalloc.stop()
     assert peak < 8 << 20 and summary["level[0]"]["sd"] < 0.01
+
+
+def test_quantities_that_were_derived_first_follow_the_new_labels():
+    mu = near([3.0, -3])  # every chain has the same labels, so nothing else would show the mismatch
+    derived = ss.stack(LOG_LIK, params={"mu": mu}).derive(twice=lambda p: 2 * p["mu"], low=lambda p: p["twice"][:, 0])
+    result = derived.relabel("mu", by="mu")
+    assert np.array_equal(draws_of(result, "twice"), 2 * mu[..., ::-1])
+    assert np.array_equal(draws_of(result, "low"), 2 * mu[..., 1])
+
+
+@pytest.mark.parametrize("every", [1, 40])
+def test_labels_that_switch_within_chains_are_named_even_where_r_hat_is_good(every):
+    orders = np.random.default_rng(3).random((4, 300, 3)).argsort(axis=2)[:, np.arange(300) // every]
+    result = ss.stack(LOG_LIK, params={name: np.take_along_axis(one, orders, 2) for name, one in MIXTURE.items()})
+    assert "labels may have switched" in result.decision.reason and not result.decision.parameters_trusted
+    assert "relabel" in result.warnings[0] and "Sample longer" not in " ".join(result.warnings)
+    assert result.relabel(list(MIXTURE)).decision.parameters_trusted
+
+
+def test_parameters_that_merely_look_alike_are_not_taken_for_switched():
+    rng = np.random.default_rng(4)
+    common = rng.normal(size=(4, 300, 1))
+    params = {
+        "alike": rng.normal(size=(4, 300, 20)),
+        "opposed": common * [1, -1] + rng.normal(0, 0.01, (4, 300, 2)),
+        "sparse shares": rng.dirichlet([0.05, 0.05], (4, 300)),
+        "horseshoe": rng.standard_cauchy((4, 300, 6)) * np.exp(common),
+        "one of two": np.eye(3)[rng.integers(3, size=(4, 300))][..., :2],
+    }
+    assert ss.stack(LOG_LIK, params=params).decision.parameters_trusted
+
+
+def test_a_constant_has_no_sd():
+    row = ss.stack(LOG_LIK, params={"mu": near(5.0)}).derive(positive=lambda p: p["mu"] > 0).summary()["positive"]
+    assert (row["mean"], row["sd"]) == (1, 0)
