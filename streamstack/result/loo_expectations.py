@@ -74,6 +74,8 @@ def loo_expectation(stack: Stack, function: Function) -> np.ndarray:
         raise InputError("these chains have no leave-one-out scores, only held-out ones; use result.predict instead")
     seen, chains = Observations.of(stack), aligned_chains(stack)[0]
     weighted = np.flatnonzero(stack.weights).tolist()
+    terms = (stack.weights[at] * _of_chain(stack, stack.entries[at], chains[at], function, seen) for at in weighted)
+    found = np.asarray(sum(terms))
     mended = {column for at in weighted if (one := stack.entries[at].mended) for column in one.columns.tolist()}
     is_high = np.any([mode_k(stack, members) > 0.7 for members in notable_modes(stack, stack.modes)], axis=0)
     if doubtful := sorted(mended.union(stack.positions[is_high].tolist())):
@@ -83,5 +85,4 @@ def loo_expectation(stack: Stack, function: Function) -> np.ndarray:
             "k, and may lie too near the observed values",
             stacklevel=3,
         )
-    terms = (stack.weights[at] * _of_chain(stack, stack.entries[at], chains[at], function, seen) for at in weighted)
-    return np.asarray(sum(terms))
+    return found

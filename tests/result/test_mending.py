@@ -109,7 +109,7 @@ def test_each_mode_is_mended_alone_and_the_weights_follow():
     assert matched.elpd_i[0] == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (np.zeros((200, 45)), "has 45")])
+@pytest.mark.parametrize(("returned", "words"), [(None, "is None"), ([np.nan], "NaN"), (-np.ones((200, 45)), "has 45")])
 def test_what_a_refit_returns_is_checked(returned, words):
     with pytest.raises(ss.InputError, match=rf"what refit\(2\) returned cannot be used: .*{words}"):
         ss.refit_loo(fit(), lambda i: returned)
@@ -118,7 +118,8 @@ def test_what_a_refit_returns_is_checked(returned, words):
 def test_loo_expectations_equal_the_exact_ones(store):
     params = draws(3, shape=(4, 1000))
     result, ordinary = ss.stack(fill(store, outcomes(params).logpdf(Y), **params), memory="8MiB"), np.arange(46) != 2
-    found = result.loo_expectation(lambda p: np.stack([outcomes(p).mean(), outcomes(p).cdf(Y)], axis=-1))
+    with pytest.warns(UserWarning, match="the expectations for 2 .* high Pareto k"):
+        found = result.loo_expectation(lambda p: np.stack([outcomes(p).mean(), outcomes(p).cdf(Y)], axis=-1))
     expected = np.array([[exact(i).mean(), exact(i).cdf(Y[i])] for i in range(46)])
     assert found[ordinary] == pytest.approx(expected[ordinary], abs=0.06)
     with pytest.raises(ss.InputError, match=r"\(draw, observation\) array"):
