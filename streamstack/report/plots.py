@@ -130,10 +130,10 @@ def plot_lpd(result: Result, against: str = "chains", ax: Any = None) -> Any:
         by_draws = result.lpd_by_draws()
         ax.plot(list(by_draws), list(by_draws.values()), marker="o", markersize=4)
         _draws_axis(ax, list(by_draws))
-        # Noise far below what the monitor cares about should look flat.
-        low, high = ax.get_ylim()
-        margin = max(0.0, 0.02 * stack_of(result).candidates.size - (high - low)) / 2
-        ax.set_ylim(low - margin, high + margin)
+    # Noise far below what the monitor cares about should look flat.
+    low, high = ax.get_ylim()
+    margin = max(0.0, 0.02 * stack_of(result).candidates.size - (high - low)) / 2
+    ax.set_ylim(low - margin, high + margin)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_ylabel({"loo": "lpd_loo", "leave-future-out": "lpd_lfo"}.get(result.criterion, "held-out lpd"))
     return ax

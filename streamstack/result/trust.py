@@ -26,6 +26,8 @@ from .places import shown_modes, telling_elements, twins_of
 _MOST_ELEMENTS = 500
 _MOST_VALUES_READ = 1 << 26
 _FEWEST_DRAWS_READ = 100
+# Ranking takes about this many arrays of the draws' size. Whatever the memory, a small parameter is taken whole.
+_COPIES, _SMALL = 10, 32
 _DRAWS_SORTED = 1000
 _LOW_BFMI = 0.3
 _MOST_UNCONFIRMED_WEIGHT = 0.1
@@ -137,8 +139,25 @@ def _stride(values: Values, parts: Sequence[Component], least_ess: float) -> int
     return max(1, max(part.chain.draws for part in parts) // affordable)
 
 
-def _read(values: Values, positions: np.ndarray, stride: int) -> np.ndarray:
-    step, blocks = 1 if stride > 1 else max(1, (1 << 21) // values.size), []
+def _batches(
+    parts: Sequence[Component], chosen: dict[str, np.ndarray], least_ess: float, memory: int
+) -> Iterator[tuple[dict[str, np.ndarray], int]]:
+    """Positions that are read at one stride, and whose draws can be ranked together within the memory."""
+    strides = {name: _stride(parts[0].chain.params[name], parts, least_ess) for name in chosen if len(chosen[name])}
+    for stride in dict.fromkeys(strides.values()):
+        width = max(_SMALL, memory * stride // (8 * _COPIES * sum(part.chain.draws for part in parts)))
+        batch: dict[str, np.ndarray] = {}
+        for name in (name for name in strides if strides[name] == stride):
+            for piece in np.split(chosen[name], range(width, len(chosen[name]), width)):
+                if sum(map(len, batch.values())) + len(piece) > width:
+                    yield batch, stride
+                    batch = {}
+                batch[name] = piece
+        yield batch, stride
+
+
+def _read(values: Values, positions: np.ndarray, stride: int, memory: int) -> np.ndarray:
+    step, blocks = 1 if stride > 1 else max(1, min(1 << 21, memory // 64) // values.size), []
     for start in range(0, values.stop - values.start, max(step, stride)):
         block = values.read(slice(start, start + step))
         blocks.append(block.reshape(len(block), -1)[:, positions])
@@ -182,7 +201,7 @@ def _switched(parts: Sequence[Component], draws: list[np.ndarray], suspect: np.n
 
 
 def _traded(parts: Sequence[Component], draws: list[np.ndarray], chosen: dict[str, np.ndarray]) -> np.ndarray:
-    """Columns that trade values along their parameter's first axis, within a mode. R-hat need not notice that."""
+    """Columns that trade values along a small parameter's first axis, within a mode. R-hat need not notice that."""
     found, edges = np.zeros(draws[0].shape[1], bool), np.cumsum([0, *map(len, chosen.values())])
     for members in by_mode(parts):
         if sum(parts[at].weight for at in members) < NOTABLE_WEIGHT:
@@ -191,15 +210,17 @@ def _traded(parts: Sequence[Component], draws: list[np.ndarray], chosen: dict[st
         some = np.concatenate([draws[at][::stride] for at in members])
         for name, start, stop in zip(chosen, edges, edges[1:], strict=False):
             values = parts[0].chain.params[name]
-            if 1 < stop - start == values.size:
+            if 1 < stop - start == values.size <= _SMALL:
                 found[start:stop] |= trade_places(some[:, start:stop].reshape(len(some), values.shape[0], -1)).ravel()
     return found
 
 
-def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int) -> np.ndarray:
+def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int, memory: int) -> np.ndarray:
     """Rows of R-hat, the smaller of bulk and tail ESS, whether labels seem switched between chains or traded
     within them, and whether nothing can be told."""
-    draws = [np.hstack([_read(part.chain.params[name], at, stride) for name, at in chosen.items()]) for part in parts]
+    draws = [
+        np.hstack([_read(part.chain.params[name], at, stride, memory) for name, at in chosen.items()]) for part in parts
+    ]
     rhat, bulk, tail = rhat_and_ess(parts, draws, ("bulk", "tail"))
     finite = np.all([np.isfinite(values).all(axis=0) for values in draws], axis=0)
     constant = np.all([(values == values[0]).all(axis=0) for values in draws], axis=0)
@@ -249,13 +270,12 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
     shared, unshared = mixture.shared_parameters(None)
     sizes = {name: first.params[name].size for name in shared if not name.endswith("__")}
     chosen = _named_positions(mixture, names) if names else _sample(sizes)
-    by_stride: dict[int, dict[str, np.ndarray]] = {}
-    for name in (name for name, positions in chosen.items() if len(positions)):
-        by_stride.setdefault(_stride(first.params[name], parts, least_ess), {})[name] = chosen[name]
-    elements = [(name, position) for group in by_stride.values() for name in group for position in group[name]]
+    memory = stack.settings.memory
+    batches = list(_batches(parts, chosen, least_ess, memory))
+    elements = [(name, position) for batch, _ in batches for name in batch for position in batch[name]]
     if not elements:
         return Trust([])
-    found = [_figures(parts, group, stride) for stride, group in by_stride.items()]
+    found = [_figures(parts, batch, stride, memory) for batch, stride in batches]
     rhat, ess, switched, traded, unknown = np.hstack(found)
     labels, switched = first.labels(), switched > 0
 

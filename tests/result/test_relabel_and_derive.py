@@ -217,3 +217,14 @@ def test_parameters_that_merely_look_alike_are_not_taken_for_switched():
 def test_a_constant_has_no_sd():
     row = ss.stack(LOG_LIK, params={"mu": near(5.0)}).derive(positive=lambda p: p["mu"] > 0).summary()["positive"]
     assert (row["mean"], row["sd"]) == (1, 0)
+
+
+def test_the_verdict_stays_within_the_memory_and_does_not_depend_on_it():
+    params = {"a": near(np.zeros(20)), "wide": near(np.zeros(440)), "b": near(np.zeros(30))}
+    params["wide"][0, :, 400] += 1
+    params["b"][..., 29] = params["b"][..., 29].cumsum(axis=1)
+    expected, result = ss.stack(LOG_LIK, params=params).warnings, ss.stack(LOG_LIK, params=params, memory="8MiB")
+    tracemalloc.start()
+    found, peak = result.warnings, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found == expected and "wide[400]" in str(found) and "b[29]" in str(found) and peak < 8 << 20
