@@ -1,9 +1,10 @@
 """What users wait for around the kernel, as ratios within one run.
 
-python benchmarks/live.py [--data FOLDER] [first_update run chains first_command]
+python benchmarks/live.py [--data FOLDER] [first_update late_update run chains first_command]
 """
 
 import argparse
+import contextlib
 import itertools
 import json
 import multiprocessing
@@ -19,6 +20,7 @@ from pathlib import Path
 
 import cloudpickle
 import numpy as np
+from scipy.signal import lfilter
 
 import streamstack as ss
 from speed import regression
@@ -29,7 +31,7 @@ from streamstack.monitor.state import Evidence, State
 from streamstack.monitor.stragglers import ChainState
 from streamstack.updater.store_updater import StoreUpdater
 from streamstack_storage.store import files_of
-from timing import best_times, verdict
+from timing import best_times, clock, verdict
 
 
 def first_update(folder, _):
@@ -46,6 +48,48 @@ def first_update(folder, _):
     stack, update = map(min, times.values())
     print(f"4 chains, 1,000 draws, 50,000 observations: first update {update:.2f} s; stack {stack:.2f} s")
     verdict("first update over stack", update / stack, at_most=1.5)
+
+
+def _markov_chain(draws, observations, correlation, seed):
+    """A regression's log-likelihood, under AR(1) draws that start far away."""
+    data, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
+    x, y = data.standard_normal((5, observations)), data.standard_normal(observations)
+    beta = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.standard_normal((draws, 5)), axis=0)
+    beta[:40] += np.linspace(30, 0, 40)[:, None]
+    return -0.5 * (y - (x @ y / observations + beta / np.sqrt(observations)) @ x) ** 2
+
+
+def late_update(folder, _):
+    """The mean of 25 updates, so that work which falls due now and then is counted too."""
+    for observations, correlation in ((100, 0.5), (100, 0.98), (1000, 0.5)):
+        runs, times = {}, {2000: [], 100_000: []}
+        with contextlib.ExitStack() as writers:
+            for length in times:
+                store, coming = ss.Store(f"{folder}/{length}.zarr"), {}
+                for chain in range(2):
+                    log_lik = _markov_chain(length + 26 * 20, observations, correlation, chain)
+                    writer = writers.enter_context(store.writer(f"chain-{chain}"))
+                    writer.extend(log_lik[:length])
+                    writer.flush()
+                    coming[writer] = log_lik[length:].copy()
+                runs[length] = ss.Updater(store, discard="auto"), coming
+                assert runs[length][0].update().discarded.all()
+            for start in range(0, 26 * 20, 20):
+                for length, (updater, coming) in runs.items():
+                    for writer, log_lik in coming.items():
+                        writer.extend(log_lik[start : start + 20])
+                        writer.flush()
+                    began = clock()
+                    assert updater.update().ess > 0
+                    times[length].append(clock() - began)
+        early, late = (np.mean(seconds[1:]) for seconds in times.values())  # the first loads the kernels
+        print(
+            f"20 new draws in 2 chains of {observations} observations, autocorrelation {correlation}: "
+            f"{early * 1e3:.1f} ms after 2,000, {late * 1e3:.1f} ms after 100,000"
+        )
+        verdict("late over early", late / early, at_most=7)
+        for length in times:
+            shutil.rmtree(f"{folder}/{length}.zarr")
 
 
 def _sample_alone(sampler, seed, draws):
@@ -148,7 +192,7 @@ def first_command(folder, data):
     verdict("first over second", first / second, at_most=5)
 
 
-BENCHMARKS = {function.__name__: function for function in (first_update, run, chains, first_command)}
+BENCHMARKS = {function.__name__: function for function in (first_update, late_update, run, chains, first_command)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

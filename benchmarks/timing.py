@@ -1,6 +1,10 @@
 """Timing and reporting that the benchmarks share."""
 
+import os
 import time
+
+# Where other programs share the machine, CLOCK=process_time counts only this process's time on the processors.
+clock = getattr(time, os.environ.get("CLOCK", "perf_counter"))
 
 
 def best_times(functions, repeats=5):
@@ -8,9 +12,9 @@ def best_times(functions, repeats=5):
     best = dict.fromkeys(functions, float("inf"))
     for _ in range(repeats):
         for name, function in functions.items():
-            began = time.perf_counter()
+            began = clock()
             function()
-            best[name] = min(best[name], time.perf_counter() - began)
+            best[name] = min(best[name], clock() - began)
     return best
 
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .diagnostics import effective_size, halves, normal_scores
+from .diagnostics import effective_size, halves
+from .ranks import normal_scores
 
 _FEWEST_DRAWS = 4
 

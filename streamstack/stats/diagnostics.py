@@ -1,35 +1,21 @@
 """Split R-hat and effective sample size (Vehtari et al. 2021), for the columns of one chain."""
 
-import functools
+import math
 
 import numpy as np
-from scipy import fft, special
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .ranks import normal_scores
+
+# Geyer's sequence seldom needs more lags than this, and a long chain's first lags cost a fraction of all.
+_FIRST_LAGS = 1024
+_LAGS_A_WINDOW = 16
 
 
 def halves(draws: np.ndarray) -> np.ndarray:
     half = len(draws) // 2
     return np.stack([draws[:half], draws[len(draws) - half :]])
-
-
-@functools.lru_cache(maxsize=4)
-def _scores_by_twice_the_rank(size: int) -> np.ndarray:
-    """A mean rank is a whole or a half number, so one table serves every quantity."""
-    return special.ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-
-
-def normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Rank-normalize each quantity of a (chain, draw, ...) array; ties share their mean rank."""
-    size = chains.shape[0] * chains.shape[1]
-    rows = np.ascontiguousarray(chains.reshape(size, -1).T)
-    order, place = np.argsort(rows, axis=1), np.arange(size)
-    ordered = np.take_along_axis(rows, order, axis=1)
-    differs = ordered[:, 1:] != ordered[:, :-1]
-    first, last = np.zeros(rows.shape, np.intp), np.full(rows.shape, size - 1)
-    np.maximum.accumulate(differs * place[1:], axis=1, out=first[:, 1:])
-    last[:, :-1] = np.minimum.accumulate(np.where(differs, place[:-1], size - 1)[:, ::-1], axis=1)[:, ::-1]
-    scores = np.empty(rows.shape)
-    np.put_along_axis(scores, order, _scores_by_twice_the_rank(size)[first + last], axis=1)
-    return scores.T.reshape(chains.shape)
 
 
 def _rhat(chains: np.ndarray) -> np.ndarray:
@@ -44,29 +30,49 @@ def plain_split_rhat(draws: np.ndarray) -> np.ndarray:
     return _rhat(halves(draws))
 
 
-def effective_size(chains: np.ndarray) -> np.ndarray:
+def _products_in_rows(rows: np.ndarray, lags: int) -> np.ndarray:
+    """Sums of products at the first lags, within the rows of a (column, chain, row, draw) array."""
+    size = fft.next_fast_len(rows.shape[-1] + lags, real=True)
+    parts = fft.rfft(rows, size).view(rows.dtype)
+    power = np.einsum("ijkl,ijkl->il", parts, parts)
+    return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags].T
+
+
+def _lagged_products(centred: np.ndarray, lags: int) -> np.ndarray:
+    """Of each column of a (chain, draw, column) array, as (lag, column) sums over the chains."""
+    series, length = np.ascontiguousarray(np.moveaxis(centred, 2, 0), np.float64), centred.shape[1]
+    if lags == length:
+        return _products_in_rows(series[:, :, None], lags)
+    # Windows that overlap by `lags` hold every pair of draws: those within an overlap twice, and the others once.
+    step = math.ceil(length / math.ceil(length / ((_LAGS_A_WINDOW - 2) * lags)))
+    padded = np.pad(series, [(0, 0), (0, 0), (0, -length % step + lags)])
+    windows = sliding_window_view(padded, step + lags, axis=2)[:, :, ::step]
+    return _products_in_rows(windows, lags) - _products_in_rows(windows[..., step:], lags)
+
+
+def effective_size(chains: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
     """ESS of each column of a (chain, draw, column) array, by Geyer's initial monotone sequence.
 
-    A constant column gives NaN.
+    A constant column gives NaN. `lags` are tried first, and do not change the answer.
     """
     count, length, columns = chains.shape
     if length < 3:
         return np.full(columns, np.nan)
+    lags = lags if 4 * lags < length else length
     means = chains.mean(axis=1, keepdims=True)
-    size = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(chains - means, size, axis=1)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    covariance = fft.irfft(power, size, axis=0)[:length] / length
+    covariance = _lagged_products(chains - means, lags) / (count * length)
     within = covariance[0] * length / (length - 1)
     pooled = covariance[0] + (means[:, 0].var(axis=0, ddof=1) if count > 1 else 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         rho = 1 - (within - covariance) / pooled
     rho[0] = 1.0
 
-    last = max(0, (length - 4) // 2)
+    last = max(0, (lags - 4) // 2)
     even = rho[0 : 2 * last + 1 : 2]
     pairs = even + rho[1 : 2 * last + 2 : 2]
     ends = ~(pairs > 0)
+    if lags < length and not ends.any(axis=0).all():
+        return effective_size(chains, 8 * lags)
     ends[-1] = True
     end, column = ends.argmax(axis=0), np.arange(columns)
     counted = np.where(np.arange(last + 1)[:, None] < end, np.minimum.accumulate(pairs), 0.0).sum(axis=0)

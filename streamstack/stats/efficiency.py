@@ -47,19 +47,26 @@ def _lagged_products(values: np.ndarray, lag: int) -> tuple[float, float]:
 
 
 @kernel
-def _autocorrelation_time(centred: np.ndarray) -> float:
-    """As `diagnostics.effective_size` finds it for one chain. NaN where that should be asked instead."""
+def autocorrelation_time(centred: np.ndarray, length: int, between: float, most_lags: int) -> float:
+    """As `diagnostics.effective_size` finds it. NaN where that should be asked instead.
+
+    `centred` holds chains of this length with zeros between them, and `between` is the variance of their means
+    times the number of draws.
+    """
     squares, first = _lagged_products(centred, 0)
     if squares < 1e-12 * centred.size:  # differences this small need the C library's exp
         return np.nan
-    bias, last = 1 / (centred.size - 1), max(0, (centred.size - 4) // 2)
+    if first > squares * 0.1 ** (1 / most_lags):  # at this rate, the sequence would not end in time
+        return np.nan
+    bias, last = (squares / (length - 1) - between) / (squares + between), max(0, (length - 4) // 2)
+    squares += between
     even, pair = 1.0, 1.0 + first / squares - bias
     step, counted, least = 0, 0.0, pair
     while pair > 0 and step < last:
         least = min(least, pair)
         counted += least
         step += 1
-        if 2 * step > _MOST_LAGS:
+        if 2 * step > most_lags:
             return np.nan
         even, odd = _lagged_products(centred, 2 * step)
         even = even / squares - bias
@@ -77,7 +84,7 @@ def _efficiencies(log_lik: np.ndarray, stride: int, draws: int, tile: np.ndarray
             least, total = _least_and_total(values)
             if math.isfinite(total):
                 _centre_likelihood(values, least)
-                time = _autocorrelation_time(values)
+                time = autocorrelation_time(values, draws, 0.0, _MOST_LAGS)
                 if not math.isnan(time):
                     found[first + column] = 1 / max(time, 1 / math.log10(draws))
 

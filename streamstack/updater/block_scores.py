@@ -57,6 +57,8 @@ class MatrixScores:
     trace: Trace | None = None
     scores: dict[int, Scores] = field(default_factory=dict)
     invalid: InvalidLogLikelihood | None = None
+    # Whether the trace leaves out observations of weight zero.
+    is_partial: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ class Scorer:
         self._small = not (self.cache and self.cache.writable) and uncompiled.is_small(values)
         jobs: list[scheduling.Job] = []
         fresh: dict[Hashable, MatrixScores] = {}
-        sketches: dict[Hashable, np.ndarray] = {}
+        sketches: dict[Hashable, tuple[Trace | None, np.ndarray]] = {}
         task_bytes = 1
         for request in requests:
             matrix, identity = request.matrix, _identity(request.matrix)
@@ -141,27 +143,33 @@ class Scorer:
             if old is None or not _extends(matrix, old.matrix):
                 old = MatrixScores(matrix)
             kept = {length: old.scores[length] for length in request.lengths if length in old.scores}
-            known = fresh[identity] = MatrixScores(matrix, old.trace, kept, old.invalid)
+            known = fresh[identity] = MatrixScores(matrix, old.trace, kept, old.invalid, old.is_partial)
             seen = len(old.trace.total) if old.trace else 0
             missing = sorted(set(request.lengths) - set(kept))
             if old.invalid or (seen == matrix.draws and not missing):
                 continue
             known.scores.update({length: self._new_scores(matrix, request.r_eff) for length in missing})
-            if seen < matrix.draws:
-                sketches[identity] = empty_sketch(matrix.draws)
             direct = isinstance(request.r_eff, str) or request.correction is not None
-            update = update_block if seen < matrix.draws or seen in missing else score_first_draws
+            since, sketch = seen, None
+            if seen < matrix.draws:
+                known.is_partial = request.counted is not None
+                if direct or matrix.is_computed or known.is_partial != old.is_partial:
+                    since = 0
+                sketch = empty_sketch(matrix.draws - since)
+                sketches[identity] = old.trace if since else None, sketch
+            is_update = seen < matrix.draws or seen in missing
+            update = partial(update_block, since=since) if is_update else score_first_draws
             for block in self._blocks(matrix, request.r_eff, direct, request.counted):
                 task = (
                     partial(rescore_block, block, missing, request.correction)
                     if direct
                     else partial(update, block, missing)
                 )
-                jobs.append((task, partial(_collect, known, sketches.get(identity), block)))
+                jobs.append((task, partial(_collect, known, sketch, block)))
                 task_bytes = max(task_bytes, _working_bytes(block, direct))
         self._run(jobs, task_bytes)
-        for identity, sketch in sketches.items():
-            fresh[identity].trace = Trace(sketch.sum(axis=0))
+        for identity, (earlier, sketch) in sketches.items():
+            fresh[identity].trace = earlier.extended(sketch.sum(axis=0)) if earlier else Trace(sketch.sum(axis=0))
         self._known = fresh
         return [fresh[_identity(request.matrix)] for request in requests]
 

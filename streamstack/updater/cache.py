@@ -11,7 +11,7 @@ import numpy as np
 from streamstack_storage.backend import Backend
 
 # Raise this whenever a saved file's meaning changes.
-_FOLDER = "cache/v3"
+_FOLDER = "cache/v4"
 
 
 @dataclass(frozen=True)

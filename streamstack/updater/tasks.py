@@ -19,6 +19,8 @@ from .ladder import saved_rungs
 # Scoring every rung of a backlog costs several times the scoring of its end. Past this many values, rungs below those
 # in use are left until a new, short chain calls for them.
 _LARGEST_BACKLOG_WITH_ALL_RUNGS = 1 << 22
+# The sketch is saved in pages of this many draws, so that an update does not write all of it again.
+_PAGE = 2048
 
 
 @dataclass(frozen=True)
@@ -118,15 +120,25 @@ class Saved:
     def save_scores(self, length: int, scores: np.ndarray) -> None:
         self._save(f"scores-{length}", length, scores)
 
-    def summary(self) -> tuple[Summary, np.ndarray] | None:
+    def summary(self, since: int) -> tuple[Summary, np.ndarray] | None:
+        """With the sketch of its last draws, which reaches back to `since` and to the start of a page."""
         arrays = self._load("summary")
         if arrays is None:
             return None
-        sketch, totals, moments, top = arrays
-        return Summary(sketch.shape[2], top, totals, moments), sketch
+        (draws,), sketch, totals, moments, top = arrays
+        pages = [self._load(f"sketch-{page}") for page in range(since // _PAGE, draws // _PAGE)]
+        if not all(pages):
+            return None
+        sketch = np.concatenate([*(page[0] for page in pages if page), sketch], axis=2)
+        return Summary(int(draws), top, totals, moments), sketch
 
-    def save_summary(self, summary: Summary, sketch: np.ndarray) -> None:
-        self._save("summary", summary.draws, sketch, summary.totals, summary.moments, summary.top)
+    def save_summary(self, summary: Summary, sketch: np.ndarray, seen: int) -> None:
+        """`sketch` is of the last draws. The summary that was saved before had `seen` draws."""
+        draws, first = summary.draws, summary.draws - sketch.shape[2]
+        for page in range(seen // _PAGE, draws // _PAGE):
+            self._save(f"sketch-{page}", (page + 1) * _PAGE, sketch[:, :, page * _PAGE - first :][:, :, :_PAGE])
+        rest = sketch[:, :, draws - draws % _PAGE - first :]
+        self._save("summary", draws, np.array([draws], np.int64), rest, summary.totals, summary.moments, summary.top)
 
 
 @dataclass
@@ -159,12 +171,12 @@ def score_first_draws(block: Block, lengths: list[int]) -> Outcome:
     return Outcome({length: _past_scores(block, saved, length) for length in lengths})
 
 
-def update_block(block: Block, lengths: list[int]) -> Outcome:
-    """Scores on the first `lengths` draws, and the sketch of all draws. Only unseen draws are read."""
+def update_block(block: Block, lengths: list[int], since: int) -> Outcome:
+    """Scores on the first `lengths` draws, and the sketch from draw `since` on. Only unseen draws are read."""
     total, saved = block.matrix.draws, Saved(block)
     capacity = block.capacity(total)
-    summary, sketch = saved.summary() or (block.empty_summary(), empty_sketch(0))
-    outcome = Outcome(sketch=sketch[:, :, :total])
+    summary, sketch = saved.summary(since) or (block.empty_summary(), empty_sketch(0))
+    outcome, first = Outcome(), summary.draws - sketch.shape[2]
 
     def score_now() -> np.ndarray:
         nonlocal summary
@@ -198,8 +210,8 @@ def update_block(block: Block, lengths: list[int]) -> Outcome:
         return Outcome(invalid=error)
     if summary is not before:
         sketch = np.concatenate(sketches, axis=2)
-        saved.save_summary(summary, sketch)
-        outcome.sketch = sketch[:, :, :total]
+        saved.save_summary(summary, sketch, seen.draws)
+    outcome.sketch = sketch[:, :, since - first : total - first]
     return outcome
 
 
@@ -234,7 +246,7 @@ def pool_block(members: list[tuple[Block, int]]) -> Outcome:
     for use_saved in (True, False):
         pooled = first.empty_summary()
         for block, draws in members:
-            found = Saved(block).summary() if use_saved else None
+            found = Saved(block).summary(draws) if use_saved else None
             summary = found[0] if found and found[0].draws == draws else block.summarize(draws, capacity)
             pooled = pooled.merge(summary, capacity)
         scores = first.scores(pooled)

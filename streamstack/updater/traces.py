@@ -6,15 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..stats import diagnostics
+from ..stats import diagnostics, growing
 from ..stats.absorb import ZERO_DENSITY
 from ..stats.burn_in import burn_in_length
+from ..stats.ranks import quantiles
 from ..stats.repeats import Repeat, own_repeat
 
 # A chain whose `roaming` is above this is no measure of the posterior's width.
 FAR_ROAMING = 4.0
 _LONG_STANDSTILL = 100
 _FINGERPRINT = 20
+# From this many draws on, it pays to keep the order of a growing chain's draws from one update to the next.
+_LONG = 4096
 # A copy that was rounded, as by a text file, differs by less than this share of a usual step from draw to draw.
 _ROUNDING = 0.05
 
@@ -22,7 +25,7 @@ _ROUNDING = 0.05
 def _late_variance(series: np.ndarray) -> np.ndarray:
     """Of the later half of each row, which burn-in does not swell. Nor does one wild draw."""
     late = series[..., series.shape[-1] // 2 :]
-    return np.minimum(late.var(axis=-1), 25 * np.subtract(*np.quantile(late, [0.95, 0.05], axis=-1)) ** 2)
+    return np.minimum(late.var(axis=-1), 25 * np.subtract(*quantiles(late, [0.95, 0.05])) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,22 @@ class Trace:
 
     sums: np.ndarray
     _moments: dict[int, tuple[float, float, float]] = field(default_factory=dict)
+    # For a long chain that grows, the indices that sort the first draws of each contrast, and of the total under None.
+    _orders: dict[int | None, np.ndarray] | None = None
+
+    def extended(self, sums: np.ndarray) -> "Trace":
+        """With more draws."""
+        sums = np.hstack([self.sums, sums])
+        return Trace(sums, _orders=dict(self._orders or {}) if sums.shape[1] >= _LONG else None)
+
+    def _bulk_ess(self, name: int | None, series: np.ndarray) -> float:
+        assert self._orders is not None
+        order = self._orders.get(name, growing.NO_ORDER)
+        if len(order) > len(series):
+            order = order[order < len(series)]
+        elif len(order) < len(series):
+            order = self._orders[name] = growing.extended_order(series, order)
+        return growing.bulk_ess(series, order)
 
     @cached_property
     def total(self) -> np.ndarray:
@@ -47,13 +66,17 @@ class Trace:
         Differences between random sets of observations mix as single observations do. The total would not
         serve: over many observations it magnifies slow movement that no prediction feels.
         """
-        found = diagnostics.bulk_ess(self._contrasts.T)
+        if self._orders is None:
+            found = diagnostics.bulk_ess(self._contrasts.T)
+        else:
+            mean = self.total / len(self.sums)
+            found = np.array([self._bulk_ess(row, own - mean) for row, own in enumerate(self.sums)])
         # Too short to tell, or never moved: worth one draw.
         return float(np.median(np.nan_to_num(found, nan=1.0)))
 
     @property
     def _contrasts(self) -> np.ndarray:
-        return self.sums - self.sums.mean(axis=0)
+        return self.sums - self.total / len(self.sums)
 
     @cached_property
     def _possible(self) -> np.ndarray:
@@ -65,7 +88,9 @@ class Trace:
         if draws not in self._moments:
             possible = self._possible[:draws]
             total = self.total[:draws][possible if possible.any() else slice(None)]
-            ess = np.fmin(diagnostics.bulk_ess(total[:, None]), diagnostics.mean_ess(total[:, None]))[0]
+            is_long = self._orders is not None and len(total) >= _LONG and possible.all()
+            bulk = self._bulk_ess(None, total) if is_long else diagnostics.bulk_ess(total[:, None])
+            ess = np.fmin(bulk, diagnostics.mean_ess(total[:, None]))[0]
             variance = min(total.var(), 2 * float(_late_variance(total)))
             self._moments[draws] = float(total.mean()), float(variance), float(np.nan_to_num(ess, nan=1.0))
         return self._moments[draws]
@@ -98,7 +123,7 @@ class Trace:
     def usual_step(self) -> float:
         """The median size of the total's moves from draw to draw."""
         steps = np.abs(np.diff(self.total))
-        return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+        return float(quantiles(steps[steps > 0], [0.5])[0]) if steps.any() else 0.0
 
     @cached_property
     def drift(self) -> tuple[float, float]:
@@ -118,7 +143,10 @@ class Trace:
         draws = len(self.total)
         last = self.sums[:, -1:]
         # The same draw may round differently from one evaluation to the next.
-        moved = np.flatnonzero((abs(self.sums - last) > 1e-6 * np.sqrt(abs(last))).any(axis=0))
+        tolerance = 1e-6 * np.sqrt(abs(last))
+        if (abs(self.sums[:, -_LONG_STANDSTILL:] - last) > tolerance).any():
+            return None
+        moved = np.flatnonzero((abs(self.sums - last) > tolerance).any(axis=0))
         since = int(moved[-1]) + 1 if len(moved) else 0
         return since if (draws > 1 and not since) or draws - since >= max(_LONG_STANDSTILL, draws / 2) else None
 
