@@ -30,24 +30,27 @@ def plain_split_rhat(draws: np.ndarray) -> np.ndarray:
     return _rhat(halves(draws))
 
 
+def _autocovariance(centred: np.ndarray, lags: int) -> np.ndarray:
+    """Of each column of a (chain, draw, column) array at the first lags, as a mean over the chains."""
+    count, length, _ = centred.shape
+    if lags == length:
+        size = fft.next_fast_len(2 * length, real=True)
+        spectrum = fft.rfft(centred, size, axis=1)
+        return fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), size, axis=0)[:length] / length
+    # Windows that overlap by `lags` hold every pair of draws: those within an overlap twice, and the others once.
+    step = math.ceil(length / math.ceil(length / ((_LAGS_A_WINDOW - 2) * lags)))
+    padded = np.zeros((centred.shape[2], count, length + -length % step + lags))
+    padded[:, :, :length] = np.moveaxis(centred, 2, 0)
+    windows = sliding_window_view(padded, step + lags, axis=2)[:, :, ::step]
+    return (_products_in_rows(windows, lags) - _products_in_rows(windows[..., step:], lags)) / (count * length)
+
+
 def _products_in_rows(rows: np.ndarray, lags: int) -> np.ndarray:
-    """Sums of products at the first lags, within the rows of a (column, chain, row, draw) array."""
+    """(lag, column) sums of products, within the rows of a (column, chain, row, draw) array."""
     size = fft.next_fast_len(rows.shape[-1] + lags, real=True)
     parts = fft.rfft(rows, size).view(rows.dtype)
     power = np.einsum("ijkl,ijkl->il", parts, parts)
     return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags].T
-
-
-def _lagged_products(centred: np.ndarray, lags: int) -> np.ndarray:
-    """Of each column of a (chain, draw, column) array, as (lag, column) sums over the chains."""
-    series, length = np.ascontiguousarray(np.moveaxis(centred, 2, 0), np.float64), centred.shape[1]
-    if lags == length:
-        return _products_in_rows(series[:, :, None], lags)
-    # Windows that overlap by `lags` hold every pair of draws: those within an overlap twice, and the others once.
-    step = math.ceil(length / math.ceil(length / ((_LAGS_A_WINDOW - 2) * lags)))
-    padded = np.pad(series, [(0, 0), (0, 0), (0, -length % step + lags)])
-    windows = sliding_window_view(padded, step + lags, axis=2)[:, :, ::step]
-    return _products_in_rows(windows, lags) - _products_in_rows(windows[..., step:], lags)
 
 
 def effective_size(chains: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
@@ -60,7 +63,7 @@ def effective_size(chains: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
         return np.full(columns, np.nan)
     lags = lags if 4 * lags < length else length
     means = chains.mean(axis=1, keepdims=True)
-    covariance = _lagged_products(chains - means, lags) / (count * length)
+    covariance = _autocovariance(chains - means, lags)
     within = covariance[0] * length / (length - 1)
     pooled = covariance[0] + (means[:, 0].var(axis=0, ddof=1) if count > 1 else 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
