@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from . import vector_math
+from . import lanes, vector_math
+from .lanes import LANES, WORD
 from .selection import largest, sort_descending
 from .vector_math import finite_kernel, kernel, log_add, summing_kernel
 
@@ -19,22 +20,37 @@ SKETCH_BUCKETS = 8
 SKETCH_SPAN = 256
 SAFE_RANGE = 300.0  # squares of ratios stay normal numbers
 ZERO_DENSITY = 1e9  # stands for an infinite log ratio in the sketch
+_CACHE_LINE = 64
+
+
+def aligned(size: int) -> np.ndarray:
+    """An empty array that starts a cache line, so that no vector lies across two."""
+    room = np.empty(size + _CACHE_LINE // 8)
+    return room[-room.ctypes.data % _CACHE_LINE // 8 :][:size]
 
 
 @kernel
 def transpose(log_lik: np.ndarray, stride: int, draws: int, width: int, tile: np.ndarray) -> None:
     """Fill a row of the tile with each observation's log ratios."""
-    whole = draws - draws % 8
-    for top in range(0, whole, 8):
-        for column in range(width):
-            # The processor does not foresee the jump to each next row. These calls cover the next eight.
-            vector_math.prefetch(log_lik, (top + 8 + column % 8) * stride + column - column % 8)
-            target = tile[column, top : top + 8]
-            for row in range(8):
-                target[row] = -log_lik[np.uint64((top + row) * stride + column)]
-    for draw in range(whole, draws):
-        for column in range(width):
+    rows, columns, step = draws - draws % LANES, width - width % LANES, tile.shape[1]
+    for top in range(0, rows, LANES):
+        for column in range(0, columns, LANES):
+            lanes.transpose_negated(log_lik, top * stride + column, stride, tile, column * step + top, step)
+    for column in range(width):
+        for draw in range(rows if column < columns else 0, draws):
             tile[column, draw] = -log_lik[draw * stride + column]
+
+
+@kernel
+def prefetch_tile(log_lik: np.ndarray, stride: int, draws: int, width: int, part: int, parts: int) -> None:
+    """Ask for one part of the next tile's values, which then arrive while this tile is worked on.
+
+    The processor does not foresee the jumps from row to row.
+    """
+    line = _CACHE_LINE // log_lik.itemsize
+    for draw in range(part * draws // parts, (part + 1) * draws // parts):
+        for column in range(width, 2 * width + 1, line):
+            lanes.prefetch(log_lik, draw * stride + column)
 
 
 @summing_kernel
@@ -224,7 +240,7 @@ def absorb(
     Returns the draw and observation of the first NaN or +inf in `log_lik`, or (-1, -1).
     """
     span = np.zeros((SKETCH_BUCKETS, sketch.shape[2]))
-    work = tile, np.empty(draws + 1), np.empty(draws + 1), np.empty(3 * draws + 4, np.uint32), span
+    work = tile, aligned(draws + WORD), span
     return _absorb(log_lik, stride, draws, old_top, top, totals, moments, sketch, first_observation, work)
 
 
@@ -242,7 +258,7 @@ def _absorb(
     work: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
     observations, capacity = top.shape
-    tile, spare, ordered, counts, span = work
+    tile, ordered, span = work
     z = 1.0
     bad_draw, bad_observation = draws, -1
     for first in range(0, observations, len(tile)):
@@ -250,12 +266,13 @@ def _absorb(
         transpose(log_lik[first:], stride, draws, width, tile)
         for observation in range(first, first + width):
             values, old = tile[observation - first, :draws], old_top[observation]
+            prefetch_tile(log_lik[first:], stride, draws, width, 2 * (observation - first), 2 * width)
             mean, sd, covariance = _moments(values)
             moments[0, observation], moments[1, observation], moments[2, observation] = -mean, sd * sd, -covariance
             if math.isfinite(mean + sd):
                 lowest, highest = _range(values)
                 floor = np.float64(old[-1] if old.size == capacity else -np.inf)
-                count, z = largest(values, capacity, floor, (lowest, highest, mean, sd), z, spare, counts, ordered)
+                count, z = largest(values, capacity, floor, (lowest, highest, mean, sd), z, ordered)
             else:
                 for draw in range(draws):
                     if draw < bad_draw and not values[draw] > -np.inf:
@@ -265,6 +282,7 @@ def _absorb(
                     continue
                 sort_descending(ordered, draws)
                 count, lowest, highest = min(draws, capacity), ordered[draws - 1], ordered[0]
+            prefetch_tile(log_lik[first:], stride, draws, width, 2 * (observation - first) + 1, 2 * width)
             kept = _merge(old, ordered, count, top[observation])
             if capacity - kept < old.size:
                 _drop_sorted(totals[observation], old[capacity - kept :])

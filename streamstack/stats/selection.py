@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from .vector_math import WORD, bits_above, finite_kernel, kernel, lowest_bit
+from . import lanes
+from .lanes import LANES, WORD
+from .vector_math import finite_kernel, kernel
+
+_RUN = WORD // 2
 
 
 @finite_kernel
@@ -16,13 +20,18 @@ def _count_above(values: np.ndarray, threshold: float) -> int:
 @kernel
 def _keep_above(values: np.ndarray, threshold: float, kept: np.ndarray) -> int:
     count, one = np.uint64(0), np.uint64(1)
-    whole = values.size - values.size % WORD
-    for start in range(0, whole, WORD):
-        bits = bits_above(values, start, threshold)
-        while bits:
-            kept[count] = values[np.uint64(start) + lowest_bit(bits)]
-            count += one
-            bits &= bits - one
+    if lanes.can_pack():
+        whole = values.size - values.size % LANES
+        for start in range(0, whole, LANES):
+            count = lanes.pack_above(values, start, threshold, kept, count)
+    else:
+        whole = values.size - values.size % WORD
+        for start in range(0, whole, WORD):
+            bits = lanes.bits_above(values, start, threshold)
+            while bits:
+                kept[count] = values[np.uint64(start) + lanes.lowest_bit(bits)]
+                count += one
+                bits &= bits - one
     for index in range(whole, values.size):
         value = values[index]
         kept[count] = value  # overwritten unless it counts: no branch to mispredict
@@ -31,10 +40,37 @@ def _keep_above(values: np.ndarray, threshold: float, kept: np.ndarray) -> int:
 
 
 @kernel
+def sort_descending(values: np.ndarray, count: int) -> None:
+    """Bitonic sort of the first `count` values, which has no branch to mispredict. It pads them to whole words."""
+    if count < 2:
+        return
+    size = (count + WORD - 1) // WORD * WORD
+    values[count:size] = -np.inf
+    for start in range(0, size, WORD):
+        lanes.sort_word(values, start, start + _RUN)
+    merged = WORD
+    while merged < size:
+        merged *= 2
+        for start in range(0, size, _RUN):
+            other = start ^ (merged - _RUN)
+            if start < other < size:
+                lanes.exchange_mirrored(values, start, other)
+        distance = merged // 4
+        while distance >= WORD:
+            for start in range(0, size, _RUN):
+                other = start ^ distance
+                if start < other < size:
+                    lanes.exchange_parallel(values, start, other)
+            distance //= 2
+        for start in range(0, size, WORD):
+            lanes.finish_merge(values, start, start + _RUN)
+
+
+@kernel
 def _threshold(values: np.ndarray, wanted: int, low: float, high: float, guess: float, spread: float) -> float:
     """A threshold, `low` or above, that at least `wanted` values exceed, and not many more."""
-    enough = wanted + wanted // 4 + 4
-    aim = wanted + wanted // 8 + 2.0
+    enough = wanted + wanted // 2 + _RUN
+    aim = wanted + wanted // 4 + 2.0
     for _ in range(24):
         if not low < guess < high:
             guess = 0.5 * (low + high)
@@ -51,68 +87,15 @@ def _threshold(values: np.ndarray, wanted: int, low: float, high: float, guess: 
 
 
 @kernel
-def sort_descending(values: np.ndarray, count: int) -> None:
-    """Shell sort of the first `count` values."""
-    gap = 1
-    while gap < count // 3:
-        gap = 3 * gap + 1
-    while gap:
-        for index in range(gap, count):
-            value, place = values[index], index
-            while place >= gap and values[place - gap] < value:
-                values[place] = values[place - gap]
-                place -= gap
-            values[place] = value
-        gap //= 3
-
-
-@kernel
-def _bucket_sort(
-    values: np.ndarray, count: int, low: float, high: float, ordered: np.ndarray, counts: np.ndarray
-) -> None:
-    buckets = 2 * count
-    starts, bucket_of = counts[: buckets + 2], counts[buckets + 2 :]
-    starts[:] = 0
-    scale = 1.0 / (high - low) if high - low > 1e-290 else 0.0
-    for index in range(count):
-        # The square root spreads out the crowd near the threshold.
-        position = np.sqrt(max(0.0, (values[index] - low) * scale))
-        bucket_of[index] = np.uint32(buckets * (1.0 - min(position, 1.0)))
-    for index in range(count):
-        starts[bucket_of[index] + np.uint32(1)] += 1
-    fullest = total = np.uint32(0)
-    for bucket in range(starts.size):
-        fullest = max(fullest, starts[bucket])
-        total += starts[bucket]
-        starts[bucket] = total
-    for index in range(count):
-        slot = bucket_of[index]
-        ordered[starts[slot]] = values[index]
-        starts[slot] += 1
-    if fullest > 48:
-        sort_descending(ordered, count)
-        return
-    one = np.uint64(1)
-    for index in range(1, count):
-        value, place = ordered[index], np.uint64(index)
-        while place and ordered[place - one] < value:
-            ordered[place] = ordered[place - one]
-            place -= one
-        ordered[place] = value
-
-
-@kernel
 def largest(
     values: np.ndarray,
     wanted: int,
     floor: float,
     moments: tuple[float, float, float, float],
     z: float,
-    spare: np.ndarray,
-    counts: np.ndarray,
     ordered: np.ndarray,
 ) -> tuple[int, float]:
-    """Put the `wanted` largest finite values above `floor` in `ordered`, largest first.
+    """Put the `wanted` largest finite values above `floor` in `ordered`, largest first. It needs a word to spare.
 
     Returns how many there are, and the threshold in standard deviations, as a guess `z` for the next column.
     """
@@ -124,6 +107,6 @@ def largest(
         if found > low:
             threshold = found
             z = 0.5 * (z + (found - mean) / sd) if sd > 0 else z
-    count = _keep_above(values, threshold, spare)
-    _bucket_sort(spare, count, max(threshold, lowest), highest, ordered, counts)
+    count = _keep_above(values, threshold, ordered)
+    sort_descending(ordered, count)
     return min(count, wanted), z

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from ..errors import InputError
 from . import uncompiled
-from .absorb import DROPPED, LIKELIHOOD, SAFE_RANGE, SKETCH_BUCKETS, absorb
+from .absorb import DROPPED, LIKELIHOOD, SAFE_RANGE, SKETCH_BUCKETS, absorb, aligned
 from .estimate import estimate
 from .pareto import tail_length
 
@@ -45,7 +45,8 @@ def new_tile(draws: int, observations: int) -> np.ndarray:
     """Room for as many observations' draws as fit in the processor's cache."""
     width = max(1, min(observations, 64, max(16, _TILE_BYTES // (8 * draws) // 16 * 16), (1 << 23) // draws))
     # An odd number of cache lines between rows keeps them out of each other's cache sets.
-    return np.empty((width, (draws + 15) // 16 * 16 + 8))
+    step = (draws + 15) // 16 * 16 + 8
+    return aligned(width * step).reshape(width, step)
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

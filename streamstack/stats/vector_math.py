@@ -64,49 +64,6 @@ maximum = _finite_intrinsic("llvm.maxnum")
 minimum = _finite_intrinsic("llvm.minnum")
 
 
-WORD = 64
-
-
-@intrinsic
-def bits_above(_context: Any, _values: Any, _start: Any, _threshold: Any) -> Any:
-    """Bit j says whether `values[start + j]` exceeds the threshold, for a word of a contiguous float64 array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values, start, threshold = arguments
-        lanes, places = ir.VectorType(ir.DoubleType(), WORD), ir.VectorType(ir.IntType(32), WORD)
-        first = builder.gep(context.make_array(signature.args[0])(context, builder, values).data, [start])
-        loaded = builder.load(builder.bitcast(first, lanes.as_pointer()), align=8)
-        one = builder.insert_element(ir.Constant(lanes, None), threshold, ir.IntType(32)(0))
-        repeated = builder.shuffle_vector(one, one, ir.Constant(places, None))
-        return builder.bitcast(builder.fcmp_ordered(">", loaded, repeated), ir.IntType(WORD))
-
-    return types.uint64(_values, types.int64, types.float64), generate
-
-
-@intrinsic
-def prefetch(_context: Any, _values: Any, _index: Any) -> Any:
-    """Start to load a contiguous array's element into the cache. An index out of range does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        place = builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1:])
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(function, [builder.bitcast(place, byte), word(0), word(3), word(1)])
-
-    return types.none(_values, types.int64), generate
-
-
-@intrinsic
-def lowest_bit(_context: Any, _bits: Any) -> Any:
-    """The place of the lowest bit that is set, or 64."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(0))
-
-    return types.uint64(types.uint64), generate
-
-
 @_inlined
 def cosh_and_sinh_to_one(x: float) -> tuple[float, float]:
     """Within 3e-15, for |x| <= 1."""
