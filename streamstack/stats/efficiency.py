@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import vector_math
-from .absorb import transpose
+from .absorb import prefetch_tile, transpose
 from .diagnostics import effective_size
 from .summary import flat_view, new_tile
 from .vector_math import finite_kernel, kernel, summing_kernel
@@ -81,6 +81,7 @@ def _efficiencies(log_lik: np.ndarray, stride: int, draws: int, tile: np.ndarray
         transpose(log_lik[first:], stride, draws, width, tile)
         for column in range(width):
             values = tile[column, :draws]
+            prefetch_tile(log_lik[first:], stride, draws, width, column, width)
             least, total = _least_and_total(values)
             if math.isfinite(total):
                 _centre_likelihood(values, least)

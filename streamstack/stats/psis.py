@@ -84,7 +84,8 @@ def psis_loo(
 
     scores, small = np.empty((4, observations)), uncompiled.is_small(log_lik.size)
     # Equal blocks, as many for each thread, so that none waits for the last.
-    rounds = math.ceil(observations / max(16, min(512, (1 << 20) // draws)) / threads)
+    values = 1 << (20 if small or correction is not None else 22)  # NumPy makes several copies of a block
+    rounds = math.ceil(observations / max(16, min(values >> 10, values // draws)) / threads)
     width = max(16, math.ceil(observations / (rounds * threads)))
 
     def score(first: int) -> None:
