@@ -4,9 +4,11 @@ Chunks are read here, not through zarr, which would return fill values for a mis
 padding, and costs about a millisecond a chunk.
 """
 
+import itertools
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,9 +19,12 @@ from .backend import Backend
 from .checksums import Origin, as_bytes, checksum
 from .errors import REPAIR, CorruptStoreError, InputError
 from .layout import SEAL_BYTES, Layout
+from .outages import single_attempt
 from .padding import find_padding
 
 _TOO_OLD = "holds fewer draws than the chain's record counts, as in a copy that was taken during writing"
+# A block this large is read by several threads, so that one checks its chunk while the others wait for theirs.
+_LARGE_BLOCK_BYTES, _READERS = 16 << 20, 3
 
 
 class Damage(NamedTuple):
@@ -27,6 +32,21 @@ class Damage(NamedTuple):
 
     fault: str
     whole: int = 0
+
+
+def _done_in_threads(work: Callable[[range], None], items: range) -> bool:
+    """False after any failure. The caller's own thread must then wait out the outage, or name the first fault."""
+
+    def attempt(part: int) -> None:
+        with single_attempt():
+            work(items[part * len(items) // _READERS : (part + 1) * len(items) // _READERS])
+
+    try:
+        with ThreadPoolExecutor(_READERS, "streamstack-reader") as pool:
+            list(pool.map(attempt, range(_READERS)))
+    except Exception:
+        return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -50,9 +70,10 @@ class StoredArray:
         block = np.empty((max(0, last - first), max(0, right - left)), self.layout.stored_dtype)
         if not block.size:
             return block
-        spare = self.empty_chunk()
-        for top in range(first - first % depth, last, depth):
-            for edge in range(left - left % width, right, width):
+
+        def fill(tops: range) -> None:
+            spare = self.empty_chunk()
+            for top, edge in itertools.product(tops, range(left - left % width, right, width)):
                 low, high = max(first, top), min(last, top + depth)
                 start, stop = max(left, edge), min(right, edge + width)
                 target = block[low - first : high - first, start - left : stop - left]
@@ -61,6 +82,10 @@ class StoredArray:
                 else:
                     self.read_chunk(top // depth, edge // width, spare)
                     target[:] = spare[low - top : high - top, start - edge : stop - edge]
+
+        tops = range(first - first % depth, last, depth)
+        if block.nbytes < _LARGE_BLOCK_BYTES or not _done_in_threads(fill, tops):
+            fill(tops)
         if not self.layout.rows:  # these chunks do not say whose they are
             self._require_same_chain()
         return block

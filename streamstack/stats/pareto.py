@@ -14,6 +14,8 @@ SHORTEST_TAIL = 5
 LEAST_SPREAD = 2.220446049250313e-18
 # Where log ratios lie this close to the cutoff, only the C library's rounding of their exponentials matches R.
 CLOSE = 1e-3
+# Above this, the vectorized exp is a hundred times more exact than elsewhere. Most tails of large data lie there.
+_NEAR_ZERO = -0.2
 _GRID_STEP = 16  # the grid is padded to whole vectors
 
 
@@ -160,7 +162,8 @@ def smooth_tail(log_ratios: np.ndarray, length: int, work: np.ndarray) -> float:
     ratios, smoothed, excess = work[5, : length + 1], work[6, :length], work[7, :length]
     fitted = length >= SHORTEST_TAIL
     quartile_at = length - int(length / 4 + 0.5)
-    if fitted and log_ratios[length] > -600 and log_ratios[quartile_at] - log_ratios[length] > CLOSE:
+    close = CLOSE / 100 if fitted and log_ratios[length] > _NEAR_ZERO else CLOSE
+    if fitted and log_ratios[length] > -600 and log_ratios[quartile_at] - log_ratios[length] > close:
         _ratios(log_ratios, ratios)
     else:
         for index in range(min(length + 1, log_ratios.size)):

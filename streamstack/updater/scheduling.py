@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import queue
 import threading
 import time
 import warnings
@@ -18,6 +19,8 @@ Job = tuple[Callable[[], Any], Callable[[Any], None]]
 _IS_OVER: ContextVar[Callable[[], object]] = ContextVar("is_over", default=lambda: False)
 # How often a waiting update counts the cluster's workers.
 _COUNT_SECONDS = 0.5
+# The longest wait for an outcome, between looks at anything else.
+_WAIT_SECONDS = 0.05
 
 
 def check_client(client: Any) -> None:
@@ -67,17 +70,15 @@ def waiting_for_workers_until(is_over: Callable[[], object]) -> Iterator[None]:
 
 def run_on_client(jobs: Iterable[Job], client: Any, while_waiting: Callable[[], None] | None = None) -> None:
     """Only a few tasks a thread are out at once, which bounds the outcomes that wait in memory."""
-    from distributed import as_completed
-
     waiting = iter(jobs)
     submitted: dict[Any, Job] = {}
-    finished = as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(count: int) -> None:
         for job in itertools.islice(waiting, count):
             future = client.submit(_call, _Opaque(job[0]), pure=False)
             submitted[future] = job
-            finished.add(future)
+            future.add_done_callback(finished.put)
 
     try:
         threads = sum(client.nthreads().values())
@@ -85,11 +86,9 @@ def run_on_client(jobs: Iterable[Job], client: Any, while_waiting: Callable[[], 
         # A caller that tends its own workers replaces those that die.
         next_count, has_warned = time.monotonic() + _COUNT_SECONDS * bool(threads), bool(while_waiting)
         while submitted:
-            if finished.has_ready():
-                future = next(finished)
+            for future in _first_of(finished):
                 submitted.pop(future)[1](future.result())
                 submit(1)
-                continue
             if while_waiting:
                 while_waiting()
             if time.monotonic() >= next_count:
@@ -100,12 +99,18 @@ def run_on_client(jobs: Iterable[Job], client: Any, while_waiting: Callable[[], 
                     if not has_warned:
                         has_warned = True
                         warnings.warn("the Dask scheduler has no workers; waiting for one", stacklevel=2)
-            time.sleep(0.002)
     finally:
         if submitted:
             client.cancel(list(submitted))
     for task, handle in itertools.chain(submitted.values(), waiting):
         handle(task())
+
+
+def _first_of(finished: "queue.SimpleQueue[Any]") -> list[Any]:
+    try:
+        return [finished.get(timeout=_WAIT_SECONDS)]
+    except queue.Empty:
+        return []
 
 
 class _Opaque:
