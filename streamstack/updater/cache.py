@@ -13,7 +13,7 @@ from streamstack_storage.backend import Backend
 from .scratch import Scratch
 
 # Raise this whenever a saved file's meaning changes.
-_FOLDER = "cache/v3"
+_FOLDER = "cache/v4"
 
 
 @dataclass(frozen=True)
