@@ -42,6 +42,7 @@ benchmarks: $(VENV)/.test
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/subsampling.py
+	$(BIN)/python benchmarks/large_adapters.py
 	$(BIN)/python benchmarks/trust.py weights invariance verdicts search stopping
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/diagnostics.py

@@ -72,6 +72,18 @@ def _nudged(point: Any, share: float) -> Any:
     return np.asarray(moved, point.dtype) if isinstance(point, np.ndarray) else moved
 
 
+def rounding_slack(function: Callable[[Any], Densities], point: Any, found: Densities) -> dict[str, float]:
+    """How far rounding may move the terms of each density that was `found` at the point."""
+    slack = dict.fromkeys(found, 0.0)
+    for share in _NUDGES:
+        with contextlib.suppress(Exception):  # the point may have left its support
+            near = _evaluated(function, _nudged(point, share))
+            for name in slack:
+                moved = np.nan_to_num(abs(1.0 * near[name] - found[name]), nan=0, posinf=0)
+                slack[name] = max(slack[name], _NUDGE_MARGIN * float(np.max(moved, initial=0)))
+    return slack
+
+
 def _evaluated(function: Callable[[Any], Densities], point: Any) -> Densities:
     return {name: np.array(values) for name, values in function(point).items()}  # it may use its arrays again
 
@@ -121,13 +133,8 @@ class Probe:
             found = _evaluated(function, point)
             if np.isfinite(found.get("log_lik", np.nan)).all():
                 break
-        slack = dict.fromkeys(_repeatable(found, _evaluated(function, point)), 0.0)
-        for share in _NUDGES:
-            with contextlib.suppress(Exception):  # the point may have left its support
-                near = _evaluated(function, _nudged(point, share))
-                for name in slack:
-                    moved = np.nan_to_num(abs(1.0 * near[name] - found[name]), nan=0, posinf=0)
-                    slack[name] = max(slack[name], _NUDGE_MARGIN * float(np.max(moved, initial=0)))
+        repeatable = _repeatable(found, _evaluated(function, point))
+        slack = rounding_slack(function, point, {name: found[name] for name in repeatable})
         is_random = "log_lik" in found and "log_lik" not in slack
         return cls(cloudpickle.dumps(point), found, slack, (_IS_RANDOM,) * is_random)
 

@@ -66,8 +66,9 @@ def chosen_names(log_lik: Any, known: Iterable[str], kinds: str) -> list[str]:
     known = list(known)
     given = list(log_lik) if isinstance(log_lik, list | tuple) else [log_lik]
     names = [getattr(one, "name", one) for one in given]
+    hint = "; to store no log-likelihood, pass store_log_lik=False" if log_lik is False or not names else ""
     if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f"log_lik must be the name of one of the model's {kinds}, or a list of such names")
+        raise InputError(f"log_lik must be the name of one of the model's {kinds}, or a list of such names{hint}")
     for name in names:
         if name not in known:
             raise InputError(f"log_lik names {name!r}, which is not one of the model's {kinds}: {', '.join(known)}")

@@ -205,6 +205,21 @@ def _gather(work: Any, array: Any, part: Part) -> Any:
     return cut(found, tuple(later))
 
 
+def _scatter(work: Any, array: Any, part: Part) -> Any:
+    """As in `table.at[:, 0].set(column)`, where the updates span the chosen axes."""
+    (table, _, updates), axes = array.operands, array.equation.params["dimension_numbers"]
+    windows = _other_axes(len(part), *axes.inserted_window_dims, *getattr(axes, "operand_batching_dims", ()))
+    spanned = {
+        axis: other
+        for axis, other in zip(windows, axes.update_window_dims, strict=True)
+        if table.shape[axis] == updates.shape[other] and axis not in axes.scatter_dims_to_operand_dims
+    }
+    chosen = [part[axis] for axis in spanned]
+    parts = _spread(spanned, chosen, len(part)), _spread(spanned.values(), chosen, len(updates.shape))
+    found = _from_parts(work, array, [parts[0], (None,) * len(array.operands[1].shape), parts[1]])
+    return cut(found, tuple(None if axis in spanned else at for axis, at in enumerate(part)))
+
+
 RULES: dict[str, Callable[[Any, Any, Part], Any]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(_REDUCTIONS.split(), _reduction),
@@ -217,6 +232,8 @@ RULES: dict[str, Callable[[Any, Any, Part], Any]] = {
     "gather": _gather,
     "pad": _pad,
     "reshape": _reshape,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
     "slice": _slice,
     "stack": _stack,
     "transpose": _transpose,

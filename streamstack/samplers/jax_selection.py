@@ -114,10 +114,13 @@ def jax_selection(log_lik: Callable[[dict[str, Any]], Any], point: Mapping[str, 
     import jax.numpy as jnp
 
     names = sorted(point)
+
+    def by_position(*values: Any) -> Any:
+        return log_lik(dict(zip(names, values, strict=True)))
+
     with tracing(doubles):
         example = [np.asarray(jnp.asarray(point[name])) for name in names]
-        program = jax.make_jaxpr(lambda *values: log_lik(dict(zip(names, values, strict=True))))(*example)
-        whole = np.asarray(log_lik(dict(zip(names, map(jnp.asarray, example), strict=True))))
+        program, whole = jax.make_jaxpr(by_position)(*example), np.asarray(jax.jit(by_position)(*example))
         parameters = [_Array(values.shape, True) for values in example]
         (output,), size = _inlined(program, parameters), sum(values.size for values in example)
         constants, folding = _constants_of(output), _Evaluation({}, math.inf)

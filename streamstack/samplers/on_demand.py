@@ -14,6 +14,7 @@ from ..chains.chain import SPOT_CHECK
 from ..chains.settings import OnDemand, Settings
 from ..errors import InputError
 from ..runs.cluster import pickled
+from ..runs.probes import rounding_slack
 from .adapter import Adapter
 
 _SPOTS = 16
@@ -62,10 +63,23 @@ class Selection:
     # For a model that computes in less than single precision.
     rounding: float = 0.0
 
-    def differs(self, found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    def first_miss(
+        self, params: Mapping[str, np.ndarray], index: np.ndarray, found: np.ndarray, expected: np.ndarray
+    ) -> tuple[int, float, float] | None:
+        """An observation where the function `found` another value than was `expected`, and those two values."""
         usual = _ROUNDING_IN_DOUBLE if found.dtype == expected.dtype == np.float64 else _ROUNDING_IN_SINGLE
-        rounding = max(usual, self.rounding)
-        return ~np.isclose(found, expected, rounding, rounding, equal_nan=True)
+        share = max(usual, self.rounding)
+        misses = ~np.isclose(found, expected, share, share, equal_nan=True)
+        if misses.any():  # large terms that cancel, as a count's factorial does, leave larger errors
+            odd = index[misses.any(axis=0)]
+
+            def at(point: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+                return {"log_lik": self.function(point, odd)}
+
+            point = {name: params[name] for name in self.point}
+            slack = rounding_slack(at, point, at(point))["log_lik"]
+            misses = ~np.isclose(found, expected, share, share + slack, equal_nan=True)
+        return next(((index[at], found[draw, at], expected[draw, at]) for draw, at in np.argwhere(misses)), None)
 
     def check_against_whole(self) -> None:
         """In another order, so that no observation has its usual neighbours."""
@@ -74,11 +88,10 @@ class Selection:
         order = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(self.whole)))
         for start in range(0, len(order), _COMPARED_AT_A_TIME):
             index = order[start : start + _COMPARED_AT_A_TIME]
-            found, expected = self.function(params, index)[0], self.whole[index]
-            for at in np.flatnonzero(self.differs(found, expected))[:1]:
+            if miss := self.first_miss(params, index, self.function(params, index), self.whole[np.newaxis, index]):
                 raise refusal(
-                    f"observation {index[at]} has the log-likelihood {expected[at]:.6g} among all observations, but "
-                    f"{found[at]:.6g} among others. It is random, or it depends on the observations beside it"
+                    f"observation {miss[0]} has the log-likelihood {miss[2]:.6g} among all observations, but "
+                    f"{miss[1]:.6g} among others. It is random, or it depends on the observations beside it"
                 )
 
 
@@ -100,11 +113,8 @@ class _Checked:
         again, stored = found[:, len(index) :], params[SPOT_CHECK]
         if again.shape != stored.shape:
             raise _other_model("it has another number of observations")
-        for draw, at in np.argwhere(self.selection.differs(again, stored))[:1]:
-            raise _other_model(
-                f"at one draw, observation {self._spots[at]} had the log-likelihood {stored[draw, at]:.6g}, and now "
-                f"has {again[draw, at]:.6g}"
-            )
+        if miss := self.selection.first_miss(params, self._spots, again, stored):
+            raise _other_model(f"at one draw, observation {miss[0]} had {miss[2]:.6g}, and now has {miss[1]:.6g}")
         return found[:, : len(index)]
 
     @functools.cached_property

@@ -154,9 +154,8 @@ class _Sampler(MayStoreParametersOnly, KnowsItsModel, Probed):
     ) -> None:
         self._model, self._likelihood, self._tune = model, likelihood, tune
         self._init, self._step, self._options = init, step, options
-        self._token = uuid.uuid4().hex
         self.remarks = likelihood.remarks
-        self.dims, self.coords = model_labels(model)
+        self.refresh()
 
     def __getstate__(self) -> dict[str, Any]:
         # A run pickles its sampler once. Before the next run, `pm.set_data` may have changed the model.
@@ -167,6 +166,7 @@ class _Sampler(MayStoreParametersOnly, KnowsItsModel, Probed):
 
     def refresh(self) -> None:
         self._token = uuid.uuid4().hex
+        self.dims, self.coords = model_labels(self._model)
 
     def probe_point(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         with _COMPILING:

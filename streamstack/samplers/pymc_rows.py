@@ -94,8 +94,8 @@ def _indexing(graph: Any, variable: Any, axis: int, index: Any) -> Any:
     """By slices, numbers and arrays of integers, where those that are not slices stand side by side."""
     import pytensor.tensor as pt
 
-    table, keys = variable.owner.inputs[0], _keys(graph, variable)
-    if keys is None:
+    table, *given = variable.owner.inputs
+    if (keys := _keys(graph, variable, given)) is None:
         return None
     picking = [at for at, key in enumerate(keys) if not isinstance(key, slice)]
     rank = max((keys[at].ndim for at in picking), default=0)
@@ -121,33 +121,43 @@ def _indexing(graph: Any, variable: Any, axis: int, index: Any) -> Any:
     return graph.rows(table, own, rows, variable)[tuple(keys)]
 
 
-def _keys(graph: Any, variable: Any) -> list[Any] | None:
-    """For each axis of the indexed array, a slice or an array of integers. None if there is any other kind of key."""
+def _assignment(graph: Any, variable: Any, axis: int, index: Any) -> Any:
+    """As in `set_subtensor(table[:, 0], column)`, where the new values span the axis."""
     import pytensor.tensor as pt
+
+    table, values, *given = variable.owner.inputs
+    keys = _keys(graph, variable, given)
+    if keys is None or keys[axis] != slice(None):
+        return None
+    later_axes = sum(isinstance(key, slice) for key in keys[axis:])
+    keys = [key if isinstance(key, slice) else graph.whole(key) for key in keys]
+    return pt.inc_subtensor(
+        graph.rows(table, axis, index, variable)[tuple(keys)],
+        graph.rows(values, values.ndim - later_axes, index, variable),
+        set_instead_of_inc=variable.owner.op.set_instead_of_inc,
+    )
+
+
+def _keys(graph: Any, variable: Any, given: Sequence[Any]) -> list[Any] | None:
+    """For each axis of the indexed array, a slice or an array of integers. None if there is any other kind of key."""
     from pytensor.tensor import subtensor
 
-    node, (table, *given) = variable.owner, variable.owner.inputs
-    if not isinstance(node.op, subtensor.AdvancedSubtensor1) and hasattr(node.op, "idx_list"):
-        given = list(subtensor.indices_from_subtensor(given, node.op.idx_list))
-    keys: list[Any] = []
+    op, keys = variable.owner.op, []
+    if hasattr(op, "idx_list") and not isinstance(op, subtensor.AdvancedSubtensor1):
+        given = subtensor.indices_from_subtensor(given, op.idx_list)
     for key in given:
-        if not isinstance(key, slice) and isinstance(key.type, pt.type_other.SliceType):
-            key = key.data if key.owner is None else slice(*key.owner.inputs)
+        if type(getattr(key, "type", None)).__name__ == "SliceType":  # in earlier versions
+            key = slice(*key.owner.inputs) if key.owner else key.data
         if isinstance(key, slice):
-            bounds = (key.start, key.stop, key.step)
-            keys.append(
-                slice(
-                    *(
-                        graph.whole(one) if hasattr(getattr(one, "type", None), "dtype") else getattr(one, "data", one)
-                        for one in bounds
-                    )
-                )
-            )
-        elif "int" in getattr(key.type, "dtype", ""):
+            bounds = [getattr(one, "data", one) for one in (key.start, key.stop, key.step)]  # constants as they are
+            keys.append(slice(*(graph.whole(one) if hasattr(one, "owner") else one for one in bounds)))
+        elif "int" in (dtype := getattr(key.type, "dtype", "")):
             keys.append(key)
+        elif dtype == "bool" and (positions := graph.where_true(key)):
+            keys += positions
         else:
             return None
-    return keys + [slice(None)] * (table.ndim - len(keys))
+    return keys + [slice(None)] * (variable.owner.inputs[0].ndim - len(keys))
 
 
 # By the names of their classes, which move between PyTensor's modules from version to version.
@@ -156,6 +166,7 @@ _RULES = {
     "Blockwise": _of_blocks,
     "Dot": _dot,
     "DimShuffle": _shuffle,
+    "IncSubtensor": _assignment,
     "Join": _join,
     "Alloc": _broadcast,
     "Reshape": _reshape,

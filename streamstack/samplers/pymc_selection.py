@@ -61,6 +61,14 @@ class _Graph:
     def is_costly(self, variable: Any) -> bool:
         return variable not in self._wholes and math.prod(self.shapes.get(variable, ())) >= self._costly
 
+    def where_true(self, mask: Any) -> list[Any] | None:
+        """The positions on each axis of a mask, unless it depends on the parameters."""
+        import pytensor
+
+        if mask in self._varying:
+            return None
+        return [pytensor.shared(positions) for positions in np.nonzero(_evaluated([self.whole(mask)], {})[0])]
+
     def whole(self, variable: Any, user: Any = None) -> Any:
         if self.is_costly(variable):
             raise coupling_refusal(str((variable if user is None else user).owner.op), self.shapes[variable])

@@ -3,10 +3,12 @@
 import contextlib
 import copy
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from ..chains.chain import SPOT_CHECK
@@ -111,7 +113,7 @@ class _Sampler(MayStoreParametersOnly):
                     reading.check_against(expected[name], _LOADERS[name])
         return found
 
-    def _first_module(self, rng: np.random.Generator, state: State | None) -> Any:
+    def first_module(self, rng: np.random.Generator, state: State | None) -> Any:
         """Only the loop can make a module, so this costs one of its steps. None if the loop has ended."""
         loop, module = Loop(self.train, self.state_is_users, rng, state), None
         with contextlib.suppress(StopIteration):
@@ -120,13 +122,14 @@ class _Sampler(MayStoreParametersOnly):
         return module
 
     def selection(self) -> Selection:
-        if (module := self._first_module(np.random.default_rng(0), None)) is None:
+        twin = pickle.loads(cloudpickle.dumps(self))  # the loop may change what it holds, such as its data
+        if (module := twin.first_module(np.random.default_rng(0), None)) is None:
             raise refusal("train() yields no module")
         return torch_selection(copy.deepcopy(module), self.loader, self.log_lik)
 
     def densities(self, rng: np.random.Generator, state: State) -> Densities:
         values = copy.deepcopy(state["module"])  # the loop may train the state's own tensors
-        if (module := self._first_module(rng, state)) is None:
+        if (module := self.first_module(rng, state)) is None:
             return {}
         load_values(module, values)
         return self.densities_of(module, state["is_draw"])

@@ -17,14 +17,15 @@ from .torch_state import RandomState, as_numpy
 
 # The whole log-likelihood is compared at no more than these, since a pass over a data set may take long.
 _OBSERVATIONS_COMPARED = 10_000
-_BATCHES_KEPT = 32
+# A subsample asks for the same rows at draw after draw.
+_BATCHES_KEPT = 128
 _ROUNDINGS = 8
 
 
 class Rows:
     """A loader's observations by their positions."""
 
-    def __init__(self, loader: Any, log_lik: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, loader: Any, log_lik: Callable[[Any, Any], Any], batches_kept: int = 0) -> None:
         self._loader, self._log_lik = in_order(loader), log_lik
         if getattr(self._loader, "batch_size", None) is None:
             raise InputError(
@@ -32,8 +33,7 @@ class Rows:
                 "DataLoader(TensorDataset(x, y), batch_size=256); a list of batches or an IterableDataset cannot serve"
             )
         self.observations = len(self._loader.sampler)
-        # A subsample asks for the same rows at draw after draw.
-        self._batch = functools.lru_cache(_BATCHES_KEPT)(self._fetched)
+        self._batch = functools.lru_cache(batches_kept)(self._fetched)
 
     def _fetched(self, positions: tuple[int, ...]) -> Any:
         from torch.utils import data
@@ -63,7 +63,7 @@ def torch_selection(module: Any, loader: Any, log_lik: Callable[[Any, Any], Any]
     """The module's weights are overwritten."""
     import torch
 
-    rows, tensors, in_use = Rows(loader, log_lik), tensors_of(module), threading.Lock()
+    rows, tensors, in_use = Rows(loader, log_lik, _BATCHES_KEPT), tensors_of(module), threading.Lock()
     whole = first_terms(module, loader, log_lik, _OBSERVATIONS_COMPARED, None)
     point = {name: as_numpy(tensor) for name, tensor in tensors.items()}
 

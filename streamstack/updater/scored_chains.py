@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..chains.chain import LOG_APPROXIMATION, LOG_DENSITY, Chain
+from ..chains.chain import LOG_APPROXIMATION, LOG_DENSITY, SPOT_CHECK, Chain
 from ..chains.matrices import Matrix
 from ..chains.settings import Settings
 from ..errors import InputError
@@ -66,6 +66,8 @@ def _choose_criterion(entries: list[ScoredChain], asked: str) -> str:
             obstacle = f"{chain.name} holds bootstrap draws, not posterior draws, so PSIS-LOO does not apply"
         elif chain.kind == "point" or all(entry.is_point for entry in entries):
             obstacle = f"{chain.name} is a point estimate, so PSIS-LOO does not apply"
+        elif chain.log_lik is None and SPOT_CHECK in chain.params:
+            obstacle = f"{chain.name} stores parameters only; in Python, pass log_lik=sampler.on_demand()"
         elif chain.log_lik is None:
             obstacle = (
                 f"{chain.name} has no log-likelihood: append one with each draw, name it with log_lik= "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamstack.runs.agreement import other_densities
+from streamstack.runs.agreement import condensed, other_densities
 from streamstack.runs.packing import Unpacker
 from streamstack.runs.progress import Checkpoint, Progress, Seed
 
@@ -41,4 +41,5 @@ def assert_cuts_change_nothing(sampler, steps, cuts):
 
 def change(sampler, checkpoint):
     assert checkpoint.densities
-    return other_densities(sampler.densities(SEED.generator(), checkpoint.state), checkpoint.densities, "it")
+    now = condensed(sampler.densities(SEED.generator(), checkpoint.state), sampler)
+    return other_densities(now, checkpoint.densities, "it")

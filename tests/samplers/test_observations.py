@@ -124,6 +124,14 @@ def test_pymc_s_total_size_does_not_scale_the_scores():
     assert len(sampler.remarks) == 1
 
 
+def test_pymc_s_labels_follow_set_data():
+    with pm.Model(coords={"school": ["a", "b"]}), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        pm.Normal("y", pm.Normal("effect", dims="school"), observed=pm.Data("scores", Y[:2], dims="school"))
+        sampler = ss.pymc_sampler()
+        pm.set_data({"scores": Y[2:4]}, coords={"school": ["c", "d"]})
+        assert pickle.loads(pickled(sampler, "it")).coords == {"school": ("c", "d")}
+
+
 @pytest.mark.parametrize("name", ["y", "of_x", "potential"])
 def test_pymc_s_minibatches_are_refused(name, store):
     with pm.Model():

@@ -163,6 +163,23 @@ def test_on_demand_evaluates_the_others_at_one_draw_of_each_mode(result):
     assert_same(found, result)
 
 
+@pytest.mark.parametrize("options", [{}, {"subsample": 400}, {"subsample": 100, "groups": np.arange(COUNT) % 700}])
+def test_a_function_may_take_arrays(tmp_path, options):
+    calls = []
+
+    def log_lik(params, index):
+        calls.append(len(index))
+        assert index.dtype.kind == "i" and (np.diff(index) > 0).all()
+        values = -0.5 * (Y[index] - params["mu"][:, None]) ** 2
+        index += 1
+        return values
+
+    found = ss.stack(store_of(tmp_path), log_lik=ss.OnDemand(log_lik, COUNT, index="array"), **options)
+    expected = ss.stack(LOG_LIK, **options)
+    assert found.weights == pytest.approx(expected.weights) and found.lpd_loo == pytest.approx(expected.lpd_loo)
+    assert len(calls) < 40
+
+
 def test_a_function_may_change_its_arguments(tmp_path):
     def log_lik(params, index):
         mu = params["mu"]
