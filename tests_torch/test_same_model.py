@@ -75,6 +75,8 @@ def test_pyro_scores_the_held_out_data_or_refuses():
         ss.pyro_sampler(line, X, y=Y, held_out=(2 * X,))
     with pytest.raises(ss.InputError, match="other values each time"):
         ss.pyro_sampler(lambda: line(X[rows := torch.randperm(24)[:8]], Y[rows]))
+    with pytest.raises(ss.InputError, match="site f has other terms each time"):
+        ss.pyro_sampler(lambda: pyro.factor("f", Y[torch.randperm(24)] * pyro.sample("b", Normal(0.0, 1.0))))
 
 
 def test_pyro_s_private_names():
@@ -148,6 +150,7 @@ def two_chains(loader, change, scored=None):
         (data.DataLoader(dataset(), 5, sampler=EpochSampler(range(3, 20))), next_epoch, slice(3, 20)),
         (data.DataLoader(dataset(), batch_sampler=EpochSampler(batch_size=4)), next_epoch, slice(None)),
         (data.DataLoader(Augmented(X, Y), 5), id, slice(None)),
+        (data.DataLoader(dataset(), None, sampler=data.BatchSampler(data.RandomSampler(Y), 5, True)), id, slice(None)),
     ],
 )
 def test_a_loop_may_shuffle_its_batches_or_set_the_epoch(loader, change, rows):

@@ -15,7 +15,7 @@ from .jax_posteriors import numpyro_posterior
 from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .on_demand import Selection, pointwise_size
 from .private_names import mask_of, max_tree_depth
-from .sites import Site, check_repeats, imputed_entries, observations, subsampling_error
+from .sites import Site, check_repeats, check_terms_repeat, imputed_entries, observations, subsampling_error
 
 
 def _diagnostics(kernel: Any, state: Any) -> dict[str, Any]:
@@ -124,9 +124,12 @@ class Pointwise:
     """The log-likelihood of one set of the model's arguments."""
 
     def __init__(self, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any], log_lik: Any) -> None:
+        import jax
+
         self._model, self.args, self.kwargs = model, args, kwargs
         self.sites, self.example = _sites(model, args, kwargs)
         self.kept, self.remarks = observations(self.sites, log_lik, "NumPyro")
+        check_terms_repeat(self.sites, self.kept, lambda: jax.jit(lambda point: self(point))(self.example))
 
     def __call__(self, latents: dict[str, Any]) -> Any:
         import jax.numpy as jnp

@@ -16,7 +16,15 @@ from .hamiltonian import diagnostics, filled_tree
 from .held_out import ModelCall
 from .objects import refilled, taken_apart
 from .private_names import PYRO_KERNEL_STATE, is_pyro_deterministic, mask_of, max_tree_depth, pyro_potential_energy
-from .sites import Site, check_repeats, imputed_entries, observations, same_values, subsampling_error
+from .sites import (
+    Site,
+    check_repeats,
+    check_terms_repeat,
+    imputed_entries,
+    observations,
+    same_values,
+    subsampling_error,
+)
 from .torch_state import RandomState, as_numpy, chain_state
 
 
@@ -115,6 +123,7 @@ class _Pointwise:
         self._model, self.args, self.kwargs = model, args, kwargs
         self.sites, self.example = _sites(model, args, kwargs)
         self.kept, self.remarks = observations(self.sites, log_lik, "Pyro")
+        check_terms_repeat(self.sites, self.kept, lambda: self(self.example)[0])
 
     def site_densities(self, latents: dict[str, Any]) -> dict[str, np.ndarray]:
         """Each site's total, with its scale."""

@@ -1,6 +1,6 @@
 """Which entries of a NumPyro or Pyro model's sites are its observations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,10 +37,24 @@ def same_values(one: np.ndarray | None, other: np.ndarray | None, tolerance: flo
 def check_repeats(name: str, values: np.ndarray, again: np.ndarray) -> None:
     """Of what a site observes in two runs of the model at one point."""
     if values.dtype.kind in "biuf" and not same_values(values, again):
-        raise InputError(
-            f"the site {name} observes other values each time that the model runs, so draws would be scored on "
-            "different observations; give it all the data in a fixed order, with no minibatch or shuffle"
-        )
+        raise _unrepeatable(f"{name} observes other values")
+
+
+def check_terms_repeat(sites: Mapping[str, Site], kept: Mapping[str, np.ndarray], log_lik: Callable[[], Any]) -> None:
+    """A factor or a deterministic site observes no values, so only its terms can show a minibatch or a shuffle."""
+    if all(sites[name].kind == "observed" for name in kept):
+        return
+    ends = np.cumsum([len(positions) for positions in kept.values()])
+    for name, terms, again in zip(kept, *(np.split(np.asarray(log_lik()), ends[:-1]) for _ in range(2)), strict=True):
+        if not np.allclose(terms, again, 1e-4, 1e-4, equal_nan=True):
+            raise _unrepeatable(f"{name} has other terms")
+
+
+def _unrepeatable(finding: str) -> InputError:
+    return InputError(
+        f"the site {finding} each time that the model runs, so draws would be scored on different observations; "
+        "give it all the data in a fixed order, with no minibatch or shuffle"
+    )
 
 
 def imputed_entries(values: np.ndarray, latents: list[np.ndarray], event_axes: int) -> np.ndarray:

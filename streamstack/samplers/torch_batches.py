@@ -34,16 +34,23 @@ def in_order(loader: Any) -> Any:
         if not hasattr(batches, "set_epoch") or not (listed := _one_epoch(batches)):
             return None
         return _of_rows(loader, _sorted_rows(itertools.chain(*listed)), int(np.median(list(map(len, listed)))))
-    sampler = loader.sampler if batches is None else batches.sampler
-    if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
-        rows: Any = range(len(sampler.data_source))
-    elif isinstance(sampler, data.WeightedRandomSampler | data.DistributedSampler):
-        rows = range(len(loader.dataset))
-    elif isinstance(sampler, data.SubsetRandomSampler):
-        rows = sorted(map(int, sampler.indices))
-    else:
-        rows = _sorted_rows(_one_epoch(sampler)) if hasattr(sampler, "set_epoch") else None
+    if batches is None and type(loader.sampler) is data.BatchSampler:  # the data set takes a batch of rows at once
+        rows = _rows_of(loader.sampler.sampler, loader.dataset)
+        return _of_rows(loader, rows and data.BatchSampler(rows, loader.sampler.batch_size, False), None)
+    rows = _rows_of(loader.sampler if batches is None else batches.sampler, loader.dataset)
     return _of_rows(loader, rows, None if batches is None else batches.batch_size)
+
+
+def _rows_of(sampler: Any, dataset: Any) -> Any:
+    from torch.utils import data
+
+    if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
+        return range(len(sampler.data_source))
+    if isinstance(sampler, data.WeightedRandomSampler | data.DistributedSampler):
+        return range(len(dataset))
+    if isinstance(sampler, data.SubsetRandomSampler):
+        return sorted(map(int, sampler.indices))
+    return _sorted_rows(_one_epoch(sampler)) if hasattr(sampler, "set_epoch") else None
 
 
 def _one_epoch(sampler: Any) -> list[Any]:

@@ -76,6 +76,10 @@ def test_held_out_arguments_take_the_place_of_the_training_ones(model, args, kwa
     assert_allclose(sampler.density_function()({"b": 0.5})["held_out"], stats.norm.logpdf(NEW_Y, NEW_X / 2), rtol=1e-5)
 
 
+def shuffled_factor(rng):
+    numpyro.factor("terms", Normal(numpyro.sample("b", Normal())).log_prob(rng.permutation(Y)))
+
+
 def local_effects(y):
     numpyro.sample("y", Normal(numpyro.sample("effects", Normal().expand([len(y)]))), obs=y)
 
@@ -92,6 +96,7 @@ def local_effects(y):
         (line, (X, Y), {}, {"z": NEW_Y}, "cannot score held_out.*'z'"),
         (local_effects, (Y,), {}, (NEW_Y[:1],), "6 terms, but it has 1"),
         (lambda: line(X, np.random.default_rng().permutation(np.arange(99.0))[:6]), (), {}, None, "other values each"),
+        (shuffled_factor, (np.random.default_rng(0),), {}, None, "site terms has other terms each"),
     ],
 )
 def test_what_would_score_other_observations_is_refused(model, args, kwargs, held_out, message):
