@@ -18,41 +18,50 @@ def _cut(step: int) -> int:
     return round(50 * 2 ** (step / 2))
 
 
-def _arrival_of_total(total: np.ndarray) -> float:
+def _first(reached: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return np.argmax(reached >= levels[:, None], axis=1)
+
+
+def _arrival_of_total(total: np.ndarray) -> np.ndarray:
     """The burn-in lasts until the chain first reaches the middle of its later range. A long, slow approach after it
     has come near is not worth the draws."""
-    later = total[len(total) // 2 :]
-    side = 1 if total[0] < quantiles(later, [0.5])[0] else -1
-    edge, quartile, far_edge = quantiles(side * later, [0.05, 0.25, 0.95])
-    width, rising = far_edge - edge, side * total
-    if not width or rising[0] >= edge - _WIDTHS_OUTSIDE * width:
-        return 0
-    return min(int(np.argmax(rising >= quartile)), 1.5 * int(np.argmax(rising >= edge - width)))
+    half = total.shape[1] // 2
+    rising = total * np.where(total[:, 0] < quantiles(total[:, half:], [0.5])[0], 1, -1)[:, None]
+    edge, quartile, far_edge = quantiles(rising[:, half:], [0.05, 0.25, 0.95])
+    width = far_edge - edge
+    if not (is_outside := (width > 0) & (rising[:, 0] < edge - _WIDTHS_OUTSIDE * width)).any():
+        return np.zeros(len(total))
+    return is_outside * np.minimum(_first(rising, quartile), 1.5 * _first(rising, edge - width))
 
 
-def _arrival_of_parts(sums: np.ndarray, total: np.ndarray) -> int:
+def _arrival_of_parts(sums: np.ndarray, total: np.ndarray) -> np.ndarray:
     """A chain can reach its later total far from its later place, as on its way past the likelihood's peak.
 
     The total's parts then still differ from theirs.
     """
-    mean, half = total / len(sums), len(total) // 2
-    squares = np.zeros(len(total))
-    for own in sums:  # one at a time, a long chain's parts stay in the processor's cache
+    mean, half = total / sums.shape[1], total.shape[1] // 2
+    squares = np.zeros(total.shape)
+    for own in sums.swapaxes(0, 1):  # one at a time, a long chain's parts stay in the processor's cache
         part = own - mean
-        part -= quantiles(part[half:], [0.5])[0]
+        part -= quantiles(part[:, half:], [0.5])[0][:, None]
         squares += np.square(part, out=part)
     distances = np.sqrt(squares)
-    (usual,) = quantiles(distances[half:], [0.95])
-    return int(np.argmax(distances <= _NEAR * usual)) if usual and distances[0] > _FAR * usual else 0
+    (usual,) = quantiles(distances[:, half:], [0.95])
+    return ((usual > 0) & (distances[:, 0] > _FAR * usual)) * _first(-distances, -_NEAR * usual)
 
 
-def burn_in_length(sums: np.ndarray) -> int:
-    """How many first draws to leave out, from the (set, draw) sums of a chain's log-likelihood.
+def _length(arrival: float, draws: int) -> int:
+    step = max(-6, math.ceil(2 * math.log2(arrival / 50)))
+    return _cut(step if _cut(step) <= _LARGEST_SHARE * draws else step - 1)
+
+
+def burn_in_lengths(sums: np.ndarray) -> list[int]:
+    """How many first draws to leave out of each chain, from the (chain, set, draw) sums of their log-likelihood.
 
     A chain has burn-in if it starts far outside the range of its later half.
     """
-    draws, total = sums.shape[1], sums.sum(axis=0)
-    if draws < _SHORTEST_TRACE or not (arrival := max(_arrival_of_total(total), _arrival_of_parts(sums, total))):
-        return 0
-    step = max(-6, math.ceil(2 * math.log2(arrival / 50)))
-    return _cut(step if _cut(step) <= _LARGEST_SHARE * draws else step - 1)
+    draws, total = sums.shape[2], sums.sum(axis=1)
+    if draws < _SHORTEST_TRACE:
+        return [0] * len(sums)
+    arrivals = np.maximum(_arrival_of_total(total), _arrival_of_parts(sums, total))
+    return [_length(arrival, draws) if arrival else 0 for arrival in arrivals.tolist()]

@@ -111,16 +111,16 @@ def stack_ess(weights: np.ndarray, ess: np.ndarray) -> float:
     return float(1 / np.sum(weights[used] ** 2 / ess[used]))
 
 
-def drift(trace: np.ndarray) -> tuple[float, float]:
-    """How far the second half's mean lies above the first half's, and the standard error of that.
+def drift(draws: np.ndarray) -> np.ndarray:
+    """For each column, how far the second half's mean lies above the first half's; and the standard errors of that.
 
     The error comes from the second half with its trend removed, so that neither an early transient
     nor a steady climb passes for noise.
     """
-    if len(trace) < 16:
-        return 0.0, np.inf
-    early, late = halves(trace)
+    if len(draws) < 16:
+        return np.repeat([[0.0], [np.inf]], draws.shape[1], axis=1)
+    early, late = halves(draws)
     time = np.arange(len(late)) - (len(late) - 1) / 2
-    residuals = late - late.mean() - time * (time @ late) / (time @ time)
-    ess = np.nan_to_num(effective_size(residuals[None, :, None])[0], nan=1.0)
-    return float(late.mean() - early.mean()), float(np.sqrt(2 * residuals.var() / ess))
+    residuals = late - late.mean(axis=0) - np.outer(time, time @ late / (time @ time))
+    ess = np.nan_to_num(effective_size(residuals[None]), nan=1.0)
+    return np.array([late.mean(axis=0) - early.mean(axis=0), np.sqrt(2 * residuals.var(axis=0) / ess)])

@@ -27,7 +27,7 @@ def own_repeat(series: np.ndarray) -> Repeat | None:
     levels = np.round((series - np.median(series)) / (_RESOLUTION * np.median(steps[steps > 0])))
     moves = np.flatnonzero(np.diff(levels, prepend=np.nan))
     codes, count = np.unique(levels[moves], return_inverse=True)[1].astype(np.uint64), len(moves) - _MOVES + 1
-    if count < 2:
+    if count < 2 or len(moves) - int(codes.max()) <= _MOVES:  # a repeat visits at least so many levels again
         return None
     paths = np.zeros(count, np.uint64)
     for offset in range(_MOVES):  # a hash of the path that starts at each move

@@ -19,7 +19,7 @@ from ..text.progress import Progress
 from . import scheduling
 from .cache import Cache
 from .tasks import Block, Outcome, pool_block, rescore_block, score_first_draws, update_block
-from .traces import Trace
+from .traces import Trace, batch_together
 
 Efficiency = float | str | np.ndarray | None
 
@@ -170,6 +170,7 @@ class Scorer:
         self._run(jobs, task_bytes)
         for identity, (earlier, sketch) in sketches.items():
             fresh[identity].trace = earlier.extended(sketch.sum(axis=0)) if earlier else Trace(sketch.sum(axis=0))
+        batch_together(trace for identity in sketches if (trace := fresh[identity].trace))
         self._known = fresh
         return [fresh[_identity(request.matrix)] for request in requests]
 

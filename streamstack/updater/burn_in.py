@@ -6,7 +6,7 @@ import numpy as np
 
 from ..chains.chain import Chain
 from ..chains.settings import Cuts
-from ..stats.burn_in import burn_in_length
+from ..stats.burn_in import burn_in_lengths
 from .scored_chains import Scoring
 
 
@@ -43,7 +43,7 @@ class BurnIn:
             sums, cut = entry.main_trace.sums, entry.main_trace.burn_in
             if entry.chain.burn_in:
                 sums = np.hstack([self._before[chain.name][1], sums])
-                cut = burn_in_length(sums)
+                (cut,) = burn_in_lengths(sums[None])
             self._before[chain.name] = (_origin(chain, cut), sums[:, :cut].copy())
             if cut != entry.chain.burn_in:
                 kept[index], moved = chain.without_burn_in(cut), True

@@ -37,15 +37,20 @@ def run_on_threads(jobs: list[Job], threads: int) -> None:
 
     lock, waiting = threading.Lock(), deque(jobs)
 
-    def run_next() -> None:
-        # Jobs start in their own order, whichever task Dask picks.
-        task, handle = waiting.popleft()
-        outcome = task()
-        with lock:
-            if not ended:
-                handle(outcome)
+    def run_waiting() -> None:
+        # Jobs start in their own order. A task takes one after another, since many are too short for a task each.
+        while True:
+            with lock:
+                if ended or not waiting:
+                    return
+                task, handle = waiting.popleft()
+            outcome = task()
+            with lock:
+                if not ended:
+                    handle(outcome)
+            del outcome  # before the next one is made
 
-    graph, ended = {("job", index): (run_next,) for index in range(len(jobs))}, False
+    graph, ended = {("jobs", index): (run_waiting,) for index in range(min(threads, len(jobs)))}, False
     try:
         dask.threaded.get(graph, list(graph), num_workers=threads)
     finally:

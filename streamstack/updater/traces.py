@@ -1,16 +1,15 @@
 """A chain's log-likelihood from draw to draw, and what it tells about the sampling."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
 
 from ..stats import diagnostics, growing
 from ..stats.absorb import ZERO_DENSITY
-from ..stats.burn_in import burn_in_length
 from ..stats.ranks import quantiles
 from ..stats.repeats import Repeat, own_repeat
+from .trace_batch import TraceBatch, typical
 
 # A chain whose `roaming` is above this is no measure of the posterior's width.
 FAR_ROAMING = 4.0
@@ -18,29 +17,28 @@ _LONG_STANDSTILL = 100
 _FINGERPRINT = 20
 # From this many draws on, it pays to keep the order of a growing chain's draws from one update to the next.
 _LONG = 4096
+# A batch of short traces stays in the processor's cache.
+_DRAWS_A_BATCH = 1 << 13
 # A copy that was rounded, as by a text file, differs by less than this share of a usual step from draw to draw.
 _ROUNDING = 0.05
 
 
-def _late_variance(series: np.ndarray) -> np.ndarray:
-    """Of the later half of each row, which burn-in does not swell. Nor does one wild draw."""
-    late = series[..., series.shape[-1] // 2 :]
-    return np.minimum(late.var(axis=-1), 25 * np.subtract(*quantiles(late, [0.95, 0.05])) ** 2)
-
-
-@dataclass(frozen=True, eq=False)
 class Trace:
     """Each draw's log-likelihood, summed over eight sets of observations."""
 
-    sums: np.ndarray
-    _moments: dict[int, tuple[float, float, float]] = field(default_factory=dict)
-    # For a long chain that grows, the indices that sort the first draws of each contrast, and of the total under None.
-    _orders: dict[int | None, np.ndarray] | None = None
+    def __init__(self, sums: np.ndarray, orders: dict[int | None, np.ndarray] | None = None) -> None:
+        # If it is long and grows, the indices that sort the first draws of each contrast, and of the total under None.
+        self._orders = orders
+        self._moments: dict[int, list[float]] = {}
+        self.join(TraceBatch(sums[None]), 0)
+
+    def join(self, batch: TraceBatch, row: int) -> None:
+        self._batch, self._row, self.sums = batch, row, batch.sums[row]
 
     def extended(self, sums: np.ndarray) -> "Trace":
         """With more draws."""
         sums = np.hstack([self.sums, sums])
-        return Trace(sums, _orders=dict(self._orders or {}) if sums.shape[1] >= _LONG else None)
+        return Trace(sums, dict(self._orders or {}) if sums.shape[1] >= _LONG else None)
 
     def _bulk_ess(self, name: int | None, series: np.ndarray) -> float:
         assert self._orders is not None
@@ -53,7 +51,7 @@ class Trace:
 
     @cached_property
     def total(self) -> np.ndarray:
-        return self.sums.sum(axis=0)
+        return self._batch.total[self._row]
 
     @cached_property
     def rhat(self) -> float:
@@ -67,47 +65,44 @@ class Trace:
         serve: over many observations it magnifies slow movement that no prediction feels.
         """
         if self._orders is None:
-            found = diagnostics.bulk_ess(self._contrasts.T)
-        else:
-            mean = self.total / len(self.sums)
-            found = np.array([self._bulk_ess(row, own - mean) for row, own in enumerate(self.sums)])
-        # Too short to tell, or never moved: worth one draw.
-        return float(np.median(np.nan_to_num(found, nan=1.0)))
-
-    @property
-    def _contrasts(self) -> np.ndarray:
-        return self.sums - self.total / len(self.sums)
+            return self._batch.ess[self._row]
+        mean = self.total / len(self.sums)
+        return float(typical(np.array([self._bulk_ess(row, own - mean) for row, own in enumerate(self.sums)])))
 
     @cached_property
     def _possible(self) -> np.ndarray:
         """A draw with a density of zero holds a stand-in for -inf, which says nothing of how widely the chain moves."""
         return self.total > self.total.max() - ZERO_DENSITY / 2
 
-    def moments(self, draws: int) -> tuple[float, float, float]:
+    def _possible_draws(self, draws: int | None = None) -> tuple[TraceBatch, int]:
+        possible = self._possible[:draws]
+        if possible.all() or not possible.any():
+            return self._batch, self._row
+        return TraceBatch(self.sums[None, :, :draws][..., possible]), 0
+
+    def moments(self, draws: int) -> list[float]:
         """The mean, variance and ESS of the total in these first draws. None depends on the observations' order."""
         if draws not in self._moments:
-            possible = self._possible[:draws]
-            total = self.total[:draws][possible if possible.any() else slice(None)]
-            is_long = self._orders is not None and len(total) >= _LONG and possible.all()
-            bulk = self._bulk_ess(None, total) if is_long else diagnostics.bulk_ess(total[:, None])
-            ess = np.fmin(bulk, diagnostics.mean_ess(total[:, None]))[0]
-            variance = min(total.var(), 2 * float(_late_variance(total)))
-            self._moments[draws] = float(total.mean()), float(variance), float(np.nan_to_num(ess, nan=1.0))
+            batch, row = self._possible_draws(draws)
+            is_long = self._orders is not None and draws >= _LONG and batch is self._batch
+            bulk = self._bulk_ess(None, self.total[:draws]) if is_long else None
+            self._moments[draws] = batch.moments(draws, bulk)[row]
         return self._moments[draws]
 
-    @cached_property
+    @property
     def variance(self) -> float:
-        return float(self.sums.var(axis=1).sum())
+        return self._batch.variance[self._row]
 
     @cached_property
     def spread(self) -> float:
         """An estimate of the log-likelihood's variance over the later draws, summed over observations."""
-        sets = len(self.sums)
-        return float(_late_variance(self._contrasts[:, self._possible]).sum() * sets / (sets - 1))
+        batch, row = self._possible_draws()
+        return batch.spread[row]
 
     @cached_property
     def total_variance(self) -> float:
-        return float(_late_variance(self.total[self._possible]))
+        batch, row = self._possible_draws()
+        return batch.total_variance[row]
 
     @property
     def roaming(self) -> float:
@@ -117,7 +112,7 @@ class Trace:
     @property
     def level(self) -> float:
         """The mean total log-likelihood of the later half."""
-        return float(self.total[len(self.total) // 2 :].mean())
+        return self._batch.level[self._row]
 
     @cached_property
     def usual_step(self) -> float:
@@ -125,13 +120,14 @@ class Trace:
         steps = np.abs(np.diff(self.total))
         return float(quantiles(steps[steps > 0], [0.5])[0]) if steps.any() else 0.0
 
-    @cached_property
-    def drift(self) -> tuple[float, float]:
-        return diagnostics.drift(self.total)
+    @property
+    def drift(self) -> list[float]:
+        """How far the total has moved between its halves, and the standard error of that."""
+        return self._batch.drift[self._row]
 
-    @cached_property
+    @property
     def burn_in(self) -> int:
-        return burn_in_length(self.sums)
+        return self._batch.burn_in[self._row]
 
     @cached_property
     def own_repeat(self) -> Repeat | None:
@@ -149,6 +145,19 @@ class Trace:
         moved = np.flatnonzero((abs(self.sums - last) > tolerance).any(axis=0))
         since = int(moved[-1]) + 1 if len(moved) else 0
         return since if (draws > 1 and not since) or draws - since >= max(_LONG_STANDSTILL, draws / 2) else None
+
+
+def batch_together(traces: Iterable[Trace]) -> None:
+    """Let new traces that are short and equally long work out their figures together."""
+    by_length: dict[int, list[Trace]] = {}
+    for trace in traces:
+        by_length.setdefault(trace.sums.shape[1], []).append(trace)
+    for length, alike in by_length.items():
+        size = _DRAWS_A_BATCH // length if length < _LONG else 1
+        for peers in (alike[first : first + size] for first in range(0, len(alike), size) if size > 1):
+            batch = TraceBatch(np.array([trace.sums for trace in peers]))
+            for row, trace in enumerate(peers):
+                trace.join(batch, row)
 
 
 def _starts_with(whole: np.ndarray, part: np.ndarray, tolerance: float) -> bool:
