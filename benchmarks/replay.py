@@ -11,7 +11,7 @@ from streamstack.chains.chain import Chain
 from streamstack.chains.matrices import ArrayMatrix
 from streamstack.chains.parameters import Values
 from streamstack.chains.settings import DEFAULT_MIN_DRAWS, Settings
-from streamstack.monitor import rule, wording
+from streamstack.monitor import rule, verdicts, wording
 from streamstack.monitor.figures import Figures
 from streamstack.monitor.loop import MonitorLoop
 from streamstack.monitor.source import ChainSource
@@ -98,7 +98,7 @@ def in_memory(new_chain, policy=None):
         )
         state, orders, verdict = rule.step(state, evidence, 0.0)
         if orders.stop_all:
-            return Result(verdict.figures.stack, wording.decision_of(state))
+            return Result(verdict.figures.stack, wording.decision_of(state), _judge=verdicts.Judge(state.policy))
         makers += [new_chain(len(makers) + more) for more in range(orders.add_chains)]
         for number, make in enumerate(makers):
             name = f"chain-{number}"
