@@ -50,7 +50,7 @@ def _lengths(trace: np.ndarray) -> list[int]:
 
 
 def _found(chain: Chain) -> list[Chain]:
-    if (trace := _trace(chain)) is None:
+    if chain.kind != "mcmc" or (trace := _trace(chain)) is None:  # other draws jump for other reasons
         return [chain]
     draws, lengths, start = chain.draws, _lengths(trace), trace[:1000]
     counts = range(2, min(_MOST_CHAINS, draws // STEADY_ROWS) + 1)
