@@ -143,7 +143,7 @@ def _keys(graph: Any, variable: Any, given: Sequence[Any]) -> list[Any] | None:
     from pytensor.tensor import subtensor
 
     op, keys = variable.owner.op, []
-    if hasattr(op, "idx_list") and not isinstance(op, subtensor.AdvancedSubtensor1):
+    if hasattr(op, "idx_list") and type(op).__name__ != "AdvancedSubtensor1":
         given = subtensor.indices_from_subtensor(given, op.idx_list)
     for key in given:
         if type(getattr(key, "type", None)).__name__ == "SliceType":  # in earlier versions
@@ -162,7 +162,6 @@ def _keys(graph: Any, variable: Any, given: Sequence[Any]) -> list[Any] | None:
 
 # By the names of their classes, which move between PyTensor's modules from version to version.
 _RULES = {
-    "Elemwise": _elementwise,
     "Blockwise": _of_blocks,
     "Dot": _dot,
     "DimShuffle": _shuffle,
@@ -170,7 +169,8 @@ _RULES = {
     "Join": _join,
     "Alloc": _broadcast,
     "Reshape": _reshape,
-    **dict.fromkeys(("CAReduce", "Argmax"), _reduction),
+    **dict.fromkeys(("Elemwise", "LogAddExp", "XLogY", "XLog1PY"), _elementwise),
+    **dict.fromkeys(("CAReduce", "Argmax", "LogSumExp"), _reduction),
     **dict.fromkeys(("Softmax", "LogSoftmax", "CumOp"), _along_an_axis),
     **dict.fromkeys(("SpecifyShape", "Unbroadcast", "ViewOp", "CheckAndRaise"), _unchanged),
     **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _indexing),

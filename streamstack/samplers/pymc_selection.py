@@ -80,12 +80,16 @@ class _Graph:
 
     def rows(self, variable: Any, axis: int | None, index: Any, user: Any = None) -> Any:
         """The variable at these positions of an axis. One that is broadcast along it, or lacks it, stays whole."""
+        import pytensor.tensor as pt
+
         if axis is None or axis < 0 or variable.type.broadcastable[axis]:
             return self.whole(variable, user)
         if (key := (variable, axis, index)) not in self._rows:
             is_derived = variable.owner and variable in self._varying
             found = rows_by_rule(self, variable, axis, index) if is_derived else None
-            self._rows[key] = self.whole(variable)[(*[slice(None)] * axis, index)] if found is None else found
+            found = self.whole(variable)[(*[slice(None)] * axis, index)] if found is None else found
+            # Indexing may forget which axes have length 1.
+            self._rows[key] = pt.specify_broadcastable(found, *np.flatnonzero(variable.type.broadcastable).tolist())
         return self._rows[key]
 
     def entries(self, term: Any, positions: Any) -> Any:

@@ -105,7 +105,9 @@ def uncompiled():
 def test_pymc(name, uncompiled):
     model = pymc_model(PYMC_MODELS[name])
     draws = {**DRAWS, "sd": np.array([0.5, 1, 2]), "sd_log__": np.log([0.5, 1, 2])}
-    whole = model.compile_logp(model.observed_RVs, sum=False)
+    whole = model.compile_fn(
+        model.logp(model.observed_RVs, sum=False), inputs=model.value_vars, on_unused_input="ignore"
+    )
     points = [{one.name: draws[one.name][at] for one in model.value_vars} for at in range(3)]
     expected = np.array([np.concatenate([terms.ravel() for terms in whole(point)]) for point in points])
     selection, index = ss.pymc_sampler(model).selection(), np.random.default_rng(1).permutation(expected.shape[1])
