@@ -4,9 +4,12 @@ Chunks are read here, not through zarr, which would return fill values for a mis
 padding, and costs about a millisecond a chunk.
 """
 
+import itertools
 import json
 import warnings
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,9 +20,12 @@ from .backend import Backend
 from .checksums import Origin, as_bytes, checksum
 from .errors import REPAIR, CorruptStoreError, InputError
 from .layout import SEAL_BYTES, Layout
+from .outages import single_attempt
 from .padding import find_padding
 
 _TOO_OLD = "holds fewer draws than the chain's record counts, as in a copy that was taken during writing"
+# A block this large is read by several threads, so that one checks its chunk while the others wait for theirs.
+_LARGE_BLOCK_BYTES, _READERS = 16 << 20, 3
 
 
 class Damage(NamedTuple):
@@ -29,9 +35,40 @@ class Damage(NamedTuple):
     whole: int = 0
 
 
+class StoredValues(ABC):
+    """The committed draws of one variable. It holds no open file, so it can be sent to a worker."""
+
+    layout: Layout
+    draws: int
+
+    @abstractmethod
+    def read(self, draws: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
+        """A (draw, value) block, with each draw flattened."""
+
+    def values(self, draws: slice = slice(None)) -> np.ndarray:
+        """Whole draws, in their own shape."""
+        block = self.read(draws)
+        return block.reshape(len(block), *self.layout.shape)
+
+
+def _done_in_threads(work: Callable[[range], None], items: range) -> bool:
+    """False after any failure. The caller's own thread must then wait out the outage, or name the first fault."""
+
+    def attempt(part: int) -> None:
+        with single_attempt():
+            work(items[part * len(items) // _READERS : (part + 1) * len(items) // _READERS])
+
+    try:
+        with ThreadPoolExecutor(_READERS, "streamstack-reader") as pool:
+            list(pool.map(attempt, range(_READERS)))
+    except Exception:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
-class StoredArray:
-    """The committed draws of one array. It holds no open file, so it can be sent to a worker."""
+class StoredArray(StoredValues):
+    """An array's files."""
 
     backend: Backend
     folder: str
@@ -43,32 +80,32 @@ class StoredArray:
     tails: Sequence[int] = ()
 
     def read(self, draws: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
-        """A (draw, value) block, with each draw flattened."""
         first, last, _ = draws.indices(self.draws)
         left, right, _ = columns.indices(self.layout.size)
-        depth, width = self.layout.depth, self.layout.width
+        depth = self.layout.depth
         block = np.empty((max(0, last - first), max(0, right - left)), self.layout.stored_dtype)
         if not block.size:
             return block
-        spare = self.empty_chunk()
-        for top in range(first - first % depth, last, depth):
-            for edge in range(left - left % width, right, width):
-                low, high = max(first, top), min(last, top + depth)
-                start, stop = max(left, edge), min(right, edge + width)
+        wanted = range(self.layout.column_of(left), self.layout.column_of(right - 1) + 1)
+
+        def fill(tops: range) -> None:
+            spare = self.empty_chunk()
+            for top, column in itertools.product(tops, wanted):
+                low, high, (edge, end) = max(first, top), min(last, top + depth), self.layout.span(column)
+                start, stop = max(left, edge), min(right, end)
                 target = block[low - first : high - first, start - left : stop - left]
                 if target.shape == spare.shape and target.flags.c_contiguous:
-                    self.read_chunk(top // depth, edge // width, target)
+                    self.read_chunk(top // depth, column, target)
                 else:
-                    self.read_chunk(top // depth, edge // width, spare)
+                    self.read_chunk(top // depth, column, spare)
                     target[:] = spare[low - top : high - top, start - edge : stop - edge]
+
+        tops = range(first - first % depth, last, depth)
+        if block.nbytes < _LARGE_BLOCK_BYTES or not _done_in_threads(fill, tops):
+            fill(tops)
         if not self.layout.rows:  # these chunks do not say whose they are
             self._require_same_chain()
         return block
-
-    def values(self, draws: slice = slice(None)) -> np.ndarray:
-        """Whole draws, in their own shape."""
-        block = self.read(draws)
-        return block.reshape(len(block), *self.layout.shape)
 
     def empty_chunk(self) -> np.ndarray:
         return np.empty((self.layout.depth, self.layout.width), self.layout.stored_dtype)
