@@ -17,6 +17,7 @@ from scipy import stats
 
 import streamstack as ss
 from streamstack.samplers import jax_parts
+from streamstack_storage.store import files_of
 
 N = 5000
 X, NOISE = np.random.default_rng(0).normal(size=(2, N))
@@ -90,6 +91,17 @@ def test_a_run_supplies_the_function_and_goes_on_only_as_it_began(store, threads
         assert_allclose(result.subsample.elpd_i, expected.subsample.elpd_i)
     with pytest.raises(ss.InputError, match=r"log_lik=sampler.on_demand\(\)"):
         ss.stack(store)
+
+
+def test_vectorized_chains_may_store_parameters_only(store, threads):
+    sampler, policy = (
+        of_blackjax(store_log_lik=False, vectorized=True),
+        ss.Policy(min_chains=3, max_chains=3, min_draws=50, max_draws=50),
+    )
+    result = ss.run(sampler, store, policy, 1, threads, subsample=50, discard=0, interval=0.05)
+    expected = ss.stack(store, log_lik=ss.OnDemand(exact, N), subsample=50, discard=0)
+    assert_allclose(result.subsample.elpd_i, expected.subsample.elpd_i, 1e-3)
+    assert not any("log_lik" in chain.record.arrays for chain in files_of(store).snapshot())
 
 
 def test_a_pymc_store_without_checkpoints_is_compared_by_its_density(store):
