@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamstack_storage.bundles import SUPERCHAIN_NOTE
 from streamstack_storage.chain import Record, StoredChain
 
 from ..errors import InputError
@@ -17,6 +18,8 @@ from .settings import OnDemand, Settings
 
 LOG_DENSITY = "lp__"
 LOG_APPROXIMATION = "lp_approx__"
+# The log-likelihood of a few observations, which an adapter keeps with each draw if it stores no other.
+SPOT_CHECK = "spot_check__"
 _NAME_IN_SAMPLER = "To choose among a model's variables, name them to its sampler, as in pymc_sampler(log_lik=...)."
 
 
@@ -51,6 +54,12 @@ class Chain:
     choices: tuple[Choice, ...] = ()
     # The data that it was fitted to, where its source carries them.
     observed: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def start(self) -> str:
+        """It is the same for the chains of a superchain, which began at one point, and differs for all others."""
+        superchain = self.record and self.record.notes.get(SUPERCHAIN_NOTE)
+        return f"superchain {superchain}" if superchain else self.name
 
     def variables(self, *roles: Role) -> list[str]:
         """The names of the source's variables that have these roles. An unnamed array or matrix has none."""

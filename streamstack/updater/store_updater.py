@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamstack_storage.backend import LocalBackend
+from streamstack_storage.bundles import Member
 from streamstack_storage.chain import StoredChain
 from streamstack_storage.store import Store, files_of
 
@@ -16,6 +17,7 @@ from ..errors import InputError
 from .cache import Cache
 from .record import Stack
 from .scored_chains import NothingToScore
+from .scratch import Scratch
 from .stacker import Stacker, restacked
 
 # Paced chains are judged at few of the low rungs, and to read so few draws again costs about as much as one score.
@@ -44,7 +46,7 @@ class StoreUpdater:
         )
         if self._last is None or self._last[0] != state:
             if self._stacker.scorer.cache is None:
-                self._stacker.scorer.cache = self._open_cache()
+                self._stacker.scorer.cache = self._open_cache(any(isinstance(chain, Member) for chain in snapshot))
             self._last = None  # frees its arrays
             self._last = (state, self._stacker.stack([from_store(chain) for chain in snapshot], floor, earlier, cuts))
         return self._last[1]
@@ -53,7 +55,9 @@ class StoreUpdater:
         """As `stacker.restacked`. Later updates are not affected."""
         return restacked(stack, floor, limit, client=self._client, cache=self._stacker.scorer.cache, **options)
 
-    def _open_cache(self) -> Cache:
+    def _open_cache(self, has_bundles: bool) -> Cache:
+        if has_bundles and self._client is None:  # files in the store would grow in number with the chains
+            return Cache(Scratch(self._stacker.settings.memory // 4), writable=True, first_rung=_FIRST_RUNG_WHEN_PACED)
         backend = files_of(self._store).backend
         try:
             backend.write(
