@@ -1,6 +1,6 @@
 """Speed, as ratios beside a peer in the same run. Needs ArviZ 0.23, the fastest peer.
 
-python benchmarks/speed.py [--arviz1 PYTHON] [psis update weights append scaling idle csv mixture]
+python benchmarks/speed.py [--arviz1 PYTHON] [psis update weights append writing scaling idle csv mixture]
 """
 
 import argparse
@@ -20,7 +20,7 @@ from scipy.special import logsumexp
 from threadpoolctl import threadpool_limits
 
 import streamstack as ss
-from timing import best_times, verdict
+from timing import best_times, clock, verdict
 
 ARVIZ_1 = """
 import sys, time, warnings, numpy as np, arviz as az
@@ -149,34 +149,43 @@ def append(folder, _):
 
     draw = np.random.default_rng(0).standard_normal(1000)
     array = zarr.create_array(f"{folder}/peer.zarr", shape=(0, 1000), chunks=(128, 1000), dtype="f8")
-    work = [20_000]
+    with ss.Store(f"{folder}/append.zarr").writer("a") as chain:
+        ours = best_times({"ours": lambda: [_record(chain, draw) for _ in range(128)]}, 3)["ours"] / 128
+    peer = best_times({"peer": lambda: [array.append(draw[None]) for _ in range(128)]}, 3)["peer"] / 128
+    print(f"append: {ours * 1e6:.0f} µs with should_stop; zarr.Array.append {peer * 1e3:.2f} ms")
+    verdict("times zarr.Array.append", peer / ours, at_least=50)
 
-    def sample(after_each, draws=2200):
+
+def _record(chain, draw):
+    chain.append(draw, {"mu": 1.0})
+    return chain.should_stop
+
+
+def writing(folder, _):
+    draw, steps = np.random.default_rng(0).standard_normal(1000), 20_000
+
+    def seconds(after_each, draws):
+        began = clock()
         for _ in range(draws):
             total = 0
-            for step in range(work[0]):  # pure Python holds the GIL, which is the worst case
+            for step in range(steps):  # pure Python holds the GIL, which is the worst case
                 total += step
             after_each()
+        return clock() - began
 
-    work[0] = int(work[0] * 0.2 / best_times({"probe": lambda: sample(int, 200)})["probe"])
-    with ss.Store(f"{folder}/append.zarr").writer("a") as chain:
-        blocked = []
-
-        def record():
-            began = time.perf_counter()
-            chain.append(draw, {"mu": 1.0})
-            if not chain.should_stop:
-                blocked.append(time.perf_counter() - began)
-
-        ratios = []
-        for _ in range(25):
-            times = best_times({"alone": lambda: sample(int), "writing": lambda: sample(record)}, 1)
-            ratios.append(times["writing"] / times["alone"])
+    steps, slowdowns = int(steps * 0.1 / min(seconds(int, 100) for _ in range(5))), []
+    with ss.Store(f"{folder}/writing.zarr").writer("a") as chain:
+        record, before = partial(_record, chain, draw), seconds(int, 1000)
+        for _ in range(11):
+            seconds(record, 1000)  # until commits are under way, as they are in all but a run's first second
+            busy = seconds(record, 2000)
             chain.flush()
-    peer = best_times({"peer": lambda: [array.append(draw[None]) for _ in range(128)]}, 3)["peer"] / 128
-    print(f"append: {np.mean(blocked) * 1e6:.0f} µs with should_stop; zarr.Array.append {peer * 1e3:.2f} ms")
-    verdict("times zarr.Array.append", peer / np.mean(blocked), at_least=50)
-    verdict("slowdown of a 1 ms sampler, %", 100 * (np.median(ratios) - 1), at_most=3)
+            after = seconds(int, 1000)
+            slowdowns.append(100 * (busy / (before + after) - 1))
+            before = after
+    low, median, high = np.percentile(slowdowns, [25, 50, 75])
+    print(f"a sampler of 1 ms a draw, with 1,000 observations: the quartiles of 11 turns are {low:.1f} and {high:.1f}%")
+    verdict("slower while writing, %", median, at_most=3)
 
 
 def scaling(*_):
@@ -261,7 +270,9 @@ def mixture(*_):
     verdict("times scikit-learn", peer / ours, at_least=10)
 
 
-BENCHMARKS = {function.__name__: function for function in (psis, update, weights, append, scaling, idle, csv, mixture)}
+BENCHMARKS = {
+    function.__name__: function for function in (psis, update, weights, append, writing, scaling, idle, csv, mixture)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -62,15 +62,22 @@ class _ShardWriter:
 
     def _pieces(self, runs: list[_Run], last_row: int) -> Iterator[tuple[int, Part]]:
         layout = self.array.layout
+        draw_bytes = layout.chunk_bytes // layout.depth
         for start, parts in runs:
             (row, above), count = divmod(start, layout.depth), sum(map(len, parts))
             for column in range(layout.columns):
-                values = np.empty((count, layout.width), layout.stored_dtype)
+                piece = np.empty(SEAL_BYTES + count * draw_bytes, np.uint8)
+                values = piece[SEAL_BYTES:].view(layout.stored_dtype).reshape(count, layout.width)
                 _fill(values, parts, layout.span(column))
                 self.tails[column] = checksum(values, self.tails[column] if above else 0)
                 offset = layout.offset(row, column)
-                yield offset + SEAL_BYTES + above * values[0].nbytes, as_bytes(values).data
-                yield offset, self.array.origin.seal(start - above, column, above + count, self.tails[column])
+                seal = self.array.origin.seal(start - above, column, above + count, self.tails[column])
+                if above:
+                    yield offset + SEAL_BYTES + above * draw_bytes, piece.data[SEAL_BYTES:]
+                    yield offset, seal
+                else:  # each write takes the GIL from the sampler once
+                    piece.data[:SEAL_BYTES] = seal
+                    yield offset, piece.data
         if last_row != self._indexed_row:
             self._indexed_row = last_row
             yield 0, layout.shard_index(last_row)

@@ -21,6 +21,7 @@ from .errors import InputError, StoreBusyError
 from .outages import say, single_attempt
 
 LEASE_SECONDS = 60.0
+_LONGEST_CLAIM = 4096
 
 Holder = dict[str, Any]
 
@@ -193,11 +194,19 @@ class _Lease:
     def _is_unchallenged(self, backend: LocalBackend) -> bool:
         """A quick test, for every file of a commit. Later holders delete the successor's claim only after ours."""
         folder = backend.path(self._folder)
-        try:
+        with contextlib.suppress(FileNotFoundError):
             os.stat(f"{folder}/{self._number + 1}")
-        except FileNotFoundError:
-            return self._is_ours(_parse(backend.read(f"{self._folder}/{self._number}")))
-        return False
+            return False
+        # Each system call takes the GIL from the sampler once, and a file object would make twice as many.
+        try:
+            descriptor = os.open(f"{folder}/{self._number}", os.O_RDONLY | system.BINARY)
+            try:
+                claim = os.read(descriptor, _LONGEST_CLAIM)
+            finally:
+                os.close(descriptor)
+        except OSError:  # the full test says why, or waits
+            return False
+        return self._is_ours(_parse(claim))
 
     def confirm(self, what: str) -> None:
         if isinstance(self._backend, LocalBackend) and self._is_unchallenged(self._backend):

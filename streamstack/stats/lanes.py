@@ -62,7 +62,9 @@ def prefetch(_context: Any, _values: Any, _index: Any) -> Any:
 
 
 @intrinsic
-def transpose_negated(_context: Any, _source: Any, _start: Any, _stride: Any, _target: Any, _at: Any, _step: Any) -> Any:
+def transpose_negated(
+    _context: Any, _source: Any, _start: Any, _stride: Any, _target: Any, _at: Any, _step: Any
+) -> Any:
     """Eight rows of eight values, `stride` apart, become the columns of rows that are `step` apart."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

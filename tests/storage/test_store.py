@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamstack as ss
+from streamstack_storage import arrays
 from streamstack_storage.backend import LocalBackend
 from streamstack_storage.store import files_of
 from support import python, states, wait_until
@@ -201,3 +202,19 @@ def test_reused_buffers_overwrite_no_waiting_draw(store):
             if number % 97 == 0:
                 chain.flush()
     assert np.array_equal(store.read("a"), draws) and store.read("a", "number").tolist() == list(range(400))
+
+
+def test_a_large_block_is_read_on_several_threads_and_its_first_fault_is_named(store, monkeypatch):
+    monkeypatch.setattr(arrays, "_LARGE_BLOCK_BYTES", 1)
+    log_lik = np.random.default_rng(0).standard_normal((450, 2500))
+    with store.writer("a") as chain:
+        chain.extend(log_lik)
+    array = files_of(store).chain("a").array("log_lik")
+    for draws, columns in [(slice(0, 450), slice(0, 2500)), (slice(70, 449), slice(3, 2100)), (slice(5, 6), slice(9))]:
+        assert np.array_equal(array.read(draws, columns), log_lik[draws, columns])
+    with open(f"{store.path}/{array.key(0)}", "r+b") as file:
+        for row in (6, 3):
+            file.seek(array.layout.offset(row, 0) + 100)
+            file.write(b"damage")
+    with pytest.raises(ss.CorruptStoreError, match="draws 192 to 255"):
+        array.read()
