@@ -53,19 +53,24 @@ def _products_in_rows(rows: np.ndarray, lags: int) -> np.ndarray:
     return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags].T
 
 
-def effective_size(chains: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
+def effective_size(chains: np.ndarray) -> np.ndarray:
     """ESS of each column of a (chain, draw, column) array, by Geyer's initial monotone sequence.
 
-    A constant column gives NaN. `lags` are tried first, and do not change the answer.
+    A constant column gives NaN.
     """
-    count, length, columns = chains.shape
-    if length < 3:
-        return np.full(columns, np.nan)
-    lags = lags if 4 * lags < length else length
+    if chains.shape[1] < 3:
+        return np.full(chains.shape[2], np.nan)
     means = chains.mean(axis=1, keepdims=True)
-    covariance = _autocovariance(chains - means, lags)
+    return np.where(np.ptp(chains, axis=(0, 1)) > 0, centred_effective_size(chains - means, means[:, 0]), np.nan)
+
+
+def centred_effective_size(centred: np.ndarray, means: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
+    """The same, from chains less their (chain, column) means. `lags` are tried first, and do not change the answer."""
+    count, length, columns = centred.shape
+    lags = lags if 4 * lags < length else length
+    covariance = _autocovariance(centred, lags)
     within = covariance[0] * length / (length - 1)
-    pooled = covariance[0] + (means[:, 0].var(axis=0, ddof=1) if count > 1 else 0.0)
+    pooled = covariance[0] + (means.var(axis=0, ddof=1) if count > 1 else 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         rho = 1 - (within - covariance) / pooled
     rho[0] = 1.0
@@ -75,14 +80,13 @@ def effective_size(chains: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
     pairs = even + rho[1 : 2 * last + 2 : 2]
     ends = ~(pairs > 0)
     if lags < length and not ends.any(axis=0).all():
-        return effective_size(chains, 8 * lags)
+        return centred_effective_size(centred, means, 8 * lags)
     ends[-1] = True
     end, column = ends.argmax(axis=0), np.arange(columns)
     counted = np.where(np.arange(last + 1)[:, None] < end, np.minimum.accumulate(pairs), 0.0).sum(axis=0)
     remainder = np.where((even[end, column] > 0) | (pairs[end, column] >= 0), even[end, column], 0.0)
     time = np.where(end > 0, -1 + 2 * counted + remainder, 2.0)
-    ess = count * length / np.maximum(time, 1 / np.log10(count * length))
-    return np.where(np.ptp(chains, axis=(0, 1)) > 0, ess, np.nan)
+    return count * length / np.maximum(time, 1 / np.log10(count * length))
 
 
 def split_rhat(trace: np.ndarray) -> float:

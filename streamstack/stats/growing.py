@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .diagnostics import effective_size
+from .diagnostics import centred_effective_size
 from .efficiency import autocorrelation_time
 from .ranks import scores_by_twice_the_rank
 from .vector_math import kernel
@@ -59,6 +59,8 @@ def bulk_ess(series: np.ndarray, order: np.ndarray) -> float:
     half = len(series) // 2
     if len(series) % 2:
         order = order[order != half]
+    if series[order[0]] == series[order[-1]]:
+        return math.nan
     # Zeros between the halves keep their lagged products apart.
     padded = np.zeros((2, half + _MOST_LAGS + 2))
     scores, joined = padded[:, :half], padded.reshape(-1)[: padded.shape[1] + half]
@@ -67,5 +69,5 @@ def bulk_ess(series: np.ndarray, order: np.ndarray) -> float:
     scores -= means
     time = autocorrelation_time(joined, half, 2 * half * means.var(ddof=1), _MOST_LAGS)
     if math.isnan(time):
-        return float(effective_size((scores + means)[:, :, None])[0])
+        return float(centred_effective_size(scores[:, :, None], means)[0])
     return 2 * half / max(time, 1 / math.log10(2 * half))

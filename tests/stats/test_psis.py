@@ -120,6 +120,12 @@ def test_merged_summaries_are_exact_or_say_that_they_are_not(seed, sizes, spare)
         assert_allclose(scores[0], twins.psis_loo(log_lik)[0], rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e-5, 1e-4, 1e-3, 0.05])
+def test_the_narrow_tails_of_large_data_keep_their_digits(scale):
+    log_lik = np.random.default_rng(0).normal(-1, scale, (1000, 20))
+    assert_allclose(ss.psis_loo(log_lik).pareto_k, twins.psis_loo(log_lik)[1], rtol=0, atol=max(1e-9, 1e-15 / scale))
+
+
 def test_any_memory_layout_and_number_of_threads_gives_one_answer():
     log_lik = awkward(1, 300, 1500)
     expected = ss.psis_loo(log_lik, threads=1).elpd_i
