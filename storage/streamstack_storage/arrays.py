@@ -35,21 +35,6 @@ class Damage(NamedTuple):
     whole: int = 0
 
 
-def _done_in_threads(work: Callable[[range], None], items: range) -> bool:
-    """False after any failure. The caller's own thread must then wait out the outage, or name the first fault."""
-
-    def attempt(part: int) -> None:
-        with single_attempt():
-            work(items[part * len(items) // _READERS : (part + 1) * len(items) // _READERS])
-
-    try:
-        with ThreadPoolExecutor(_READERS, "streamstack-reader") as pool:
-            list(pool.map(attempt, range(_READERS)))
-    except Exception:
-        return False
-    return True
-
-
 class StoredValues(ABC):
     """The committed draws of one variable. It holds no open file, so it can be sent to a worker."""
 
@@ -64,6 +49,21 @@ class StoredValues(ABC):
         """Whole draws, in their own shape."""
         block = self.read(draws)
         return block.reshape(len(block), *self.layout.shape)
+
+
+def _done_in_threads(work: Callable[[range], None], items: range) -> bool:
+    """False after any failure. The caller's own thread must then wait out the outage, or name the first fault."""
+
+    def attempt(part: int) -> None:
+        with single_attempt():
+            work(items[part * len(items) // _READERS : (part + 1) * len(items) // _READERS])
+
+    try:
+        with ThreadPoolExecutor(_READERS, "streamstack-reader") as pool:
+            list(pool.map(attempt, range(_READERS)))
+    except Exception:
+        return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ class StoredArray(StoredValues):
         def fill(tops: range) -> None:
             spare = self.empty_chunk()
             for top, column in itertools.product(tops, wanted):
-                edge, end = self.layout.span(column)
-                low, high, start, stop = max(first, top), min(last, top + depth), max(left, edge), min(right, end)
+                low, high, (edge, end) = max(first, top), min(last, top + depth), self.layout.span(column)
+                start, stop = max(left, edge), min(right, end)
                 target = block[low - first : high - first, start - left : stop - left]
                 if target.shape == spare.shape and target.flags.c_contiguous:
                     self.read_chunk(top // depth, column, target)

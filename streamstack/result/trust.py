@@ -12,6 +12,7 @@ from ..chains.labels import element_name, element_position
 from ..chains.parameters import Values
 from ..errors import InputError
 from ..stats import convergence
+from ..stats.matching import trade_places
 from ..text.plain import listed
 from ..updater.contributions import idle_chains
 from ..updater.record import Stack
@@ -34,8 +35,14 @@ from .places import shown_modes, telling_elements, twins_of
 _MOST_ELEMENTS = 500
 _MOST_VALUES_READ = 1 << 26
 _FEWEST_DRAWS_READ = 100
+# Ranking takes about this many arrays of the draws' size. Whatever the memory, a small parameter is taken whole.
+_COPIES, _SMALL = 10, 32
+_DRAWS_SORTED = 1000
 _LOW_BFMI = 0.3
 _MOST_UNCONFIRMED_WEIGHT = 0.1
+_RELABEL = (
+    "Match the components with result.relabel([...]) (--relabel), naming every parameter that has a value for each."
+)
 DIVERGENCE_REMEDY = "Raise target_accept (adapt_delta in Stan), or reparameterize the model, as by non-centring."
 
 
@@ -141,8 +148,25 @@ def _stride(values: Values, parts: Sequence[Component], least_ess: float) -> int
     return max(1, max(part.chain.draws for part in parts) // affordable)
 
 
-def _read(values: Values, positions: np.ndarray, stride: int) -> np.ndarray:
-    step, blocks = 1 if stride > 1 else max(1, (1 << 21) // values.size), []
+def _batches(
+    parts: Sequence[Component], chosen: dict[str, np.ndarray], least_ess: float, memory: int
+) -> Iterator[tuple[dict[str, np.ndarray], int]]:
+    """Positions that are read at one stride, and whose draws can be ranked together within the memory."""
+    strides = {name: _stride(parts[0].chain.params[name], parts, least_ess) for name in chosen if len(chosen[name])}
+    for stride in dict.fromkeys(strides.values()):
+        width = max(_SMALL, memory * stride // (8 * _COPIES * sum(part.chain.draws for part in parts)))
+        batch: dict[str, np.ndarray] = {}
+        for name in (name for name in strides if strides[name] == stride):
+            for piece in np.split(chosen[name], range(width, len(chosen[name]), width)):
+                if sum(map(len, batch.values())) + len(piece) > width:
+                    yield batch, stride
+                    batch = {}
+                batch[name] = piece
+        yield batch, stride
+
+
+def _read(values: Values, positions: np.ndarray, stride: int, memory: int) -> np.ndarray:
+    step, blocks = 1 if stride > 1 else max(1, min(1 << 21, memory // 64) // values.size), []
     for start in range(0, values.stop - values.start, max(step, stride)):
         block = values.read(slice(start, start + step))
         blocks.append(block.reshape(len(block), -1)[:, positions])
@@ -185,9 +209,27 @@ def _switched(parts: Sequence[Component], draws: list[np.ndarray], suspect: np.n
     return found
 
 
-def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int) -> np.ndarray:
-    """Rows of R-hat, the smaller of bulk and tail ESS, and whether labels seem switched or nothing can be told."""
-    draws = [np.hstack([_read(part.chain.params[name], at, stride) for name, at in chosen.items()]) for part in parts]
+def _traded(parts: Sequence[Component], draws: list[np.ndarray], chosen: dict[str, np.ndarray]) -> np.ndarray:
+    """Columns that trade values along a small parameter's first axis, within a mode. R-hat need not notice that."""
+    found, edges = np.zeros(draws[0].shape[1], bool), np.cumsum([0, *map(len, chosen.values())])
+    for members in by_mode(parts):
+        if sum(parts[at].weight for at in members) < NOTABLE_WEIGHT:
+            continue
+        stride = max(1, sum(len(draws[at]) for at in members) // _DRAWS_SORTED)
+        some = np.concatenate([draws[at][::stride] for at in members])
+        for name, start, stop in zip(chosen, edges, edges[1:], strict=False):
+            values = parts[0].chain.params[name]
+            if 1 < stop - start == values.size <= _SMALL:
+                found[start:stop] |= trade_places(some[:, start:stop].reshape(len(some), values.shape[0], -1)).ravel()
+    return found
+
+
+def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: int, memory: int) -> np.ndarray:
+    """Rows of R-hat, the smaller of bulk and tail ESS, whether labels seem switched between chains or traded
+    within them, and whether nothing can be told."""
+    draws = [
+        np.hstack([_read(part.chain.params[name], at, stride, memory) for name, at in chosen.items()]) for part in parts
+    ]
     rhat, bulk, tail = rhat_and_ess(parts, draws, ("bulk", "tail"))
     finite = np.all([np.isfinite(values).all(axis=0) for values in draws], axis=0)
     constant = np.all([(values == values[0]).all(axis=0) for values in draws], axis=0)
@@ -199,7 +241,8 @@ def _figures(parts: Sequence[Component], chosen: dict[str, np.ndarray], stride: 
             [(values == values[0]).all(axis=0) & (values[0] % 1 != 0) & (len(values) > 1) for values in draws], axis=0
         )
     rhat[frozen & ~constant & ~unknown] = np.inf
-    return np.array([rhat, np.fmin(bulk, tail), _switched(parts, draws, (rhat > HIGH_RHAT) & ~frozen), unknown])
+    switched = _switched(parts, draws, (rhat > HIGH_RHAT) & ~frozen)
+    return np.array([rhat, np.fmin(bulk, tail), switched, _traded(parts, draws, chosen), unknown])
 
 
 def parameter_trust(stack: Stack, least_ess: float = LOW_ESS, names: Sequence[str] = ()) -> Trust:
@@ -236,13 +279,13 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
     shared, unshared = mixture.shared_parameters(None)
     sizes = {name: first.params[name].size for name in shared if not name.endswith("__")}
     chosen = _named_positions(mixture, names) if names else _sample(sizes)
-    by_stride: dict[int, dict[str, np.ndarray]] = {}
-    for name in (name for name, positions in chosen.items() if len(positions)):
-        by_stride.setdefault(_stride(first.params[name], parts, least_ess), {})[name] = chosen[name]
-    elements = [(name, position) for group in by_stride.values() for name in group for position in group[name]]
+    memory = stack.settings.memory
+    batches = list(_batches(parts, chosen, least_ess, memory))
+    elements = [(name, position) for batch, _ in batches for name in batch for position in batch[name]]
     if not elements:
         return Trust([])
-    rhat, ess, switched, unknown = np.hstack([_figures(parts, group, stride) for stride, group in by_stride.items()])
+    found = [_figures(parts, batch, stride, memory) for batch, stride in batches]
+    rhat, ess, switched, traded, unknown = np.hstack(found)
     labels, switched = first.labels(), switched > 0
 
     def worst(failing: np.ndarray, figures: np.ndarray, sign: int, form: str) -> str:
@@ -263,10 +306,17 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         which = worst(switched, rhat, 1, ".3g")
         warning = (
             f"Chains that agree in their predictions disagree in some parameters: R-hat is high for {which}. Their "
-            "labels may have switched, as a mixture's components can, and their means are then meaningless. Match "
-            "the components with result.relabel([...]) (--relabel), naming every parameter that has a value for each."
+            "labels may have switched, as a mixture's components can, and their means are then meaningless. " + _RELABEL
         )
         doubts.append(Doubt(f"labels may have switched, since chains that predict alike differ in {which}", warning))
+    elif traded.any():
+        clause = f"labels may have switched within chains, since {worst(traded > 0, traded, 1, '')} trade values"
+        doubts.append(
+            Doubt(clause, f"L{clause[1:]}. Their means are then meaningless, however long you sample. {_RELABEL}")
+        )
+        # The other parameters of those components fail too, though they may overlap too much to be seen to trade.
+        sides = {first.params[elements[column][0]].shape[0] for column in np.flatnonzero(traded)}
+        switched = np.array([bool(sides & set(first.params[name].shape[:1])) for name, _ in elements])
     doubts += _about_twins(stack, modes)
     is_nested = superchains_of(parts) is not None
     kind, limit, form = ("nested R-hat", HIGH_NESTED_RHAT, ".3f") if is_nested else ("R-hat", HIGH_RHAT, ".2f")
