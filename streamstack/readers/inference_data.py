@@ -65,6 +65,7 @@ class _Flag:
 def _flags(groups: Mapping[str, Any]) -> Mapping[str, tuple[tuple[str, ...], float]]:
     """For each diagnostic flag, the statistics that may give it, and the value from which it is raised."""
     stats = groups.get("sample_stats", {})
+    flags: dict[str, tuple[tuple[str, ...], float]]
     flags = {"divergent__": (_DIVERGENCES, 0.5), "treedepth_hit__": (_DEPTH_HITS, 0.5)}
     if marks := tuple(name for name in ("tune", "tuning") if name in stats and stats[name].any()):
         flags["warm_up__"] = marks, 0.5
