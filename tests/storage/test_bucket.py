@@ -167,3 +167,12 @@ def test_a_long_run_makes_few_requests(bucket, server, monkeypatch):
             chain.record([([1.0], {"mu": 0.0, "sigma": 1.0})])
             chain.flush()
         assert periods < 200 and server.requests.total() <= 11 + 2  # the lease may be renewed meanwhile
+
+
+def test_a_monitor_keeps_its_bundle_in_a_bucket_and_a_cluster_scores_it(bucket, threads):
+    mu, log_lik = bimodal(draws=300)
+    for block in (slice(0, 70), slice(70, 300)):
+        with ss.Monitor(store=bucket, client=threads, discard=0) as monitor:
+            monitor.extend(log_lik[:, block], {"mu": mu[:, block]})
+    assert_same_result(monitor.result(), ss.stack(log_lik))
+    assert bucket.verify() == [] and np.array_equal(bucket.read("chain-2", "mu"), mu[2])
