@@ -259,6 +259,13 @@ def test_the_zeros_of_a_perfect_fit_are_kept():
     assert_read_as(log_lik, log_lik)
 
 
+def test_the_zeros_of_a_discrete_model_are_kept_and_nothing_but_zeros_gets_a_warning():
+    log_lik = -3.0 * (np.random.default_rng(0).random((2, 100, 4)) < 0.4)
+    assert (log_lik == 0).all(axis=2).any()
+    assert_read_as(log_lik, log_lik)
+    assert "0 throughout" in said(0 * log_lik)
+
+
 def backend(path, blobs, observations=12):
     import emcee
 

@@ -49,13 +49,14 @@ def _lengths(trace: np.ndarray) -> list[int]:
     return lengths if min(lengths) >= STEADY_ROWS else [len(trace)]
 
 
-def _found(chain: Chain) -> list[Chain]:
+def _found(chain: Chain, is_alone: bool) -> list[Chain]:
+    """A matrix that stands beside others is more likely one chain that has changed its mode."""
     if chain.kind != "mcmc" or (trace := _trace(chain)) is None:  # other draws jump for other reasons
         return [chain]
     draws, lengths, start = chain.draws, _lengths(trace), trace[:1000]
     counts = range(2, min(_MOST_CHAINS, draws // STEADY_ROWS) + 1)
     for count in counts:
-        if lengths[1:] and draws % count == 0 and not (np.cumsum(lengths) % (draws // count)).any():
+        if is_alone and lengths[1:] and draws % count == 0 and not (np.cumsum(lengths) % (draws // count)).any():
             why = "its log-likelihood jumps just where equal chains would meet"
             return parted(chain, np.arange(draws) // (draws // count) + 1, why)
         if np.mean([start[first::count].var(axis=0) for first in range(count)]) < 0.1 * start.var(axis=0).mean():
@@ -76,7 +77,7 @@ def with_joined_chains_apart(chains: Sequence[Chain], stated: list[int]) -> list
             found += parted(chain, np.repeat(np.arange(len(lengths)) + 1, lengths), "chains says so", doubted=False)
             was_used = True
         else:
-            found += _found(chain)
+            found += _found(chain, len(chains) == 1)
     if not was_used:
         raise InputError("chains (--chains) parts a matrix that has no chain labels, but none has draws that fit it")
     return found

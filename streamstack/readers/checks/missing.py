@@ -60,9 +60,10 @@ def failed_draws(matrix: Matrix, policy: str = "auto") -> np.ndarray:
     every = slice(0, matrix.draws)
     failed = _rows_where(matrix, every, lambda block: (np.isnan(block) | (block == 0)).all(axis=1))
     if failed.any():
-        # A model that fits perfectly has true zeros, and then also draws that come close to them.
-        sizes = np.abs(np.nan_to_num(first_columns(matrix, every))).max(axis=1)
-        if matrix.observations < 2 or ((sizes > 0) & (sizes < 1e-4)).any():
+        # Zeros are true if other draws come near them, as in a perfect fit, or have some too, as in a discrete model.
+        others = np.abs(np.nan_to_num(first_columns(matrix, every), nan=1.0))[~failed]
+        is_discrete = ((others == 0).any(axis=0) & others.any(axis=0)).any()
+        if matrix.observations < 2 or is_discrete or (others.max(axis=1) < 1e-4).any():
             failed = _rows_where(matrix, every, lambda block: np.isnan(block).all(axis=1))
     for block in column_blocks(matrix, every) if policy == "drop" else ():
         failed |= (~(block < np.inf) & ~np.isnan(block).all(axis=0)).any(axis=1)
@@ -93,6 +94,8 @@ def without_failed_draws(chains: Sequence[Chain], policy: str) -> list[Chain]:
                 fault = f"its log-likelihood is 0 throughout, as Stan writes it after an error; {keep} stacks it"
                 kept[at] = replace(chain, fault=fault)
     remark = failure_remark(listed(counts), policy) + f" {keep} keeps them." * (policy == "auto")
+    if all(one.fault and not given.fault for one, given in zip(kept, chains, strict=True)):
+        return with_remarks(chains, "The log-likelihood is 0 throughout, so the scores mean nothing. Was it computed?")
     return with_remarks(kept, *[remark] * bool(counts))
 
 
