@@ -12,7 +12,7 @@ NOTABLE_WEIGHT = 0.01
 # The limits for one parameter. Many short chains have an R-hat above 1.01 even where they mix well.
 HIGH_RHAT = 1.05
 # Nested R-hat does not, so it keeps the limit of Margossian et al. (2024).
-HIGH_NESTED_RHAT = 1.01
+_HIGH_NESTED_RHAT = 1.01
 LOW_ESS = 100
 
 
@@ -50,6 +50,11 @@ def superchains_of(parts: Sequence[Component]) -> list[str] | None:
     """Each chain's starting point, if some share theirs."""
     starts = [part.chain.start for part in parts]
     return starts if len(set(starts)) < len(starts) else None
+
+
+def rhat_rule(parts: Sequence[Component]) -> tuple[str, float]:
+    """The kind of R-hat that judges these chains, and its limit."""
+    return ("nested R-hat", _HIGH_NESTED_RHAT) if superchains_of(parts) else ("R-hat", HIGH_RHAT)
 
 
 def by_mode(parts: Sequence[Component]) -> list[list[int]]:

@@ -16,7 +16,7 @@ from ..text.plain import listed
 from ..text.table import Table
 from . import blocks
 from .across_modes import AcrossModes
-from .components import HIGH_RHAT, LOW_ESS, Component
+from .components import LOW_ESS, Component, rhat_rule
 from .errors_of_estimates import error_and_ess, rhat_and_ess
 from .places import Moments
 from .spool import MakeMatrix
@@ -128,14 +128,15 @@ class Mixture:
             if others
             else []
         )
-        notes += across.notes(elements, figures["is_mixed"], figures["swelling"]) if across else ()
+        kind, limit = rhat_rule(parts)
         markov = any(part.mode is not None for part in parts)
-        failing = markov & ((figures["rhat"] > HIGH_RHAT) | (figures["ess"] < self._least_ess))
+        failing = markov & ((figures["rhat"] > limit) | (figures["ess"] < self._least_ess))
         if doubtful := [elements[at] for at in np.flatnonzero(failing)]:
             notes.append(
-                f"The estimates and Monte Carlo errors of {listed(doubtful)} cannot be trusted: R-hat is above "
-                f"{HIGH_RHAT}, or the ESS is below {self._least_ess:g}."
+                f"The estimates and Monte Carlo errors of {listed(doubtful)} cannot be trusted: {kind} is above "
+                f"{limit}, or the ESS is below {self._least_ess:g}."
             )
+        notes += across.notes(elements, figures["is_mixed"], figures["swelling"]) if across else ()
         columns = [*estimates, "mcse", *["mcse_weights"] * bool(across), "ess", *["ess_tail", "rhat"] * markov]
         formats = {"ess": ".0f", "ess_tail": ".0f", "rhat": ".2f", "mcse": ".2g", "mcse_weights": ".2g"}
         rows = _Rows(elements, {column: figures[column] for column in columns})

@@ -19,7 +19,6 @@ from ..updater.record import Stack
 from ..updater.scored_chain import ScoredChain
 from .across_modes import numbered
 from .components import (
-    HIGH_NESTED_RHAT,
     HIGH_RHAT,
     LOW_ESS,
     NOTABLE_WEIGHT,
@@ -319,7 +318,7 @@ def _checked(stack: Stack, least_ess: float, names: Sequence[str]) -> Trust:
         switched = np.array([bool(sides & set(first.params[name].shape[:1])) for name, _ in elements])
     doubts += _about_twins(stack, modes)
     is_nested = superchains_of(parts) is not None
-    kind, limit, form = ("nested R-hat", HIGH_NESTED_RHAT, ".3f") if is_nested else ("R-hat", HIGH_RHAT, ".2f")
+    (kind, limit), form = rhat_rule(parts), ".3f" if is_nested else ".2f"
     if (unmixed := (rhat > limit) & ~switched).any():
         clause = f"{kind} is above {limit} for {worst(unmixed, rhat, 1, form)}"
         advice = "Their estimates and Monte Carlo errors cannot be trusted. Sample longer, or reparameterize."
