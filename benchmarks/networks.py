@@ -1,6 +1,7 @@
 """The network of the bde package's benchmark: a monitored run, a fixed run of the same cost, and bde itself.
 
 python benchmarks/networks.py FOLDER/airfoil.npz
+python benchmarks/networks.py FOLDER/airfoil.npz --fixed GRADIENTS
 BDE_PYTHON benchmarks/networks.py FOLDER/concrete.npz --bde --seeds 1
 
 BDE_PYTHON is that of an environment with sklearn-contrib-bde. The settings were chosen on other seeds, and on 200 of
@@ -88,6 +89,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--bde", type=int, nargs="?", const=BDE_WARM_UP, metavar="WARM_UP")
+    parser.add_argument("--fixed", type=int, metavar="GRADIENTS")
     arguments = parser.parse_args()
     saved, rows = np.load(arguments.data), {}
     data = [np.float32(saved[name]) for name in ("x", "y", "x_test", "y_test")]
@@ -96,9 +98,10 @@ def main():
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
         if arguments.bde:
             rows.setdefault("bde", []).append(show("bde", bde(*data, seed, arguments.bde)))
+        elif arguments.fixed:
+            rows.setdefault("fixed", []).append(show("fixed", fixed(*data, seed, arguments.fixed)))
         else:
-            rows.setdefault("monitored", []).append(ours := show("monitored", monitored(*data, seed)))
-            rows.setdefault("fixed", []).append(show("fixed", fixed(*data, seed, ours[2])))
+            rows.setdefault("monitored", []).append(show("monitored", monitored(*data, seed)))
     print("means")
     means = {label: show(label, np.mean(figures, axis=0)) for label, figures in rows.items()}
     if "monitored" in means and "airfoil" in Path(arguments.data).name:

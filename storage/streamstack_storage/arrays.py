@@ -4,10 +4,12 @@ Chunks are read here, not through zarr, which would return fill values for a mis
 padding, and costs about a millisecond a chunk.
 """
 
+import itertools
 import json
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,9 +20,12 @@ from .backend import Backend
 from .checksums import Origin, as_bytes, checksum
 from .errors import REPAIR, CorruptStoreError, InputError
 from .layout import SEAL_BYTES, Layout
+from .outages import single_attempt
 from .padding import find_padding
 
 _TOO_OLD = "holds fewer draws than the chain's record counts, as in a copy that was taken during writing"
+# A block this large is read by several threads, so that one checks its chunk while the others wait for theirs.
+_LARGE_BLOCK_BYTES, _READERS = 16 << 20, 3
 
 
 class Damage(NamedTuple):
@@ -46,6 +51,21 @@ class StoredValues(ABC):
         return block.reshape(len(block), *self.layout.shape)
 
 
+def _done_in_threads(work: Callable[[range], None], items: range) -> bool:
+    """False after any failure. The caller's own thread must then wait out the outage, or name the first fault."""
+
+    def attempt(part: int) -> None:
+        with single_attempt():
+            work(items[part * len(items) // _READERS : (part + 1) * len(items) // _READERS])
+
+    try:
+        with ThreadPoolExecutor(_READERS, "streamstack-reader") as pool:
+            list(pool.map(attempt, range(_READERS)))
+    except Exception:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class StoredArray(StoredValues):
     """An array's files."""
@@ -66,11 +86,12 @@ class StoredArray(StoredValues):
         block = np.empty((max(0, last - first), max(0, right - left)), self.layout.stored_dtype)
         if not block.size:
             return block
-        spare, wanted = self.empty_chunk(), range(self.layout.column_of(left), self.layout.column_of(right - 1) + 1)
-        for top in range(first - first % depth, last, depth):
-            low, high = max(first, top), min(last, top + depth)
-            for column in wanted:
-                edge, end = self.layout.span(column)
+        wanted = range(self.layout.column_of(left), self.layout.column_of(right - 1) + 1)
+
+        def fill(tops: range) -> None:
+            spare = self.empty_chunk()
+            for top, column in itertools.product(tops, wanted):
+                low, high, (edge, end) = max(first, top), min(last, top + depth), self.layout.span(column)
                 start, stop = max(left, edge), min(right, end)
                 target = block[low - first : high - first, start - left : stop - left]
                 if target.shape == spare.shape and target.flags.c_contiguous:
@@ -78,6 +99,10 @@ class StoredArray(StoredValues):
                 else:
                     self.read_chunk(top // depth, column, spare)
                     target[:] = spare[low - top : high - top, start - edge : stop - edge]
+
+        tops = range(first - first % depth, last, depth)
+        if block.nbytes < _LARGE_BLOCK_BYTES or not _done_in_threads(fill, tops):
+            fill(tops)
         if not self.layout.rows:  # these chunks do not say whose they are
             self._require_same_chain()
         return block

@@ -1,35 +1,21 @@
 """Split R-hat and effective sample size (Vehtari et al. 2021), for the columns of one chain."""
 
-import functools
+import math
 
 import numpy as np
-from scipy import fft, special
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .ranks import normal_scores
+
+# Geyer's sequence seldom needs more lags than this, and a long chain's first lags cost a fraction of all.
+_FIRST_LAGS = 1024
+_LAGS_A_WINDOW = 16
 
 
 def halves(draws: np.ndarray) -> np.ndarray:
     half = len(draws) // 2
     return np.stack([draws[:half], draws[len(draws) - half :]])
-
-
-@functools.lru_cache(maxsize=4)
-def _scores_by_twice_the_rank(size: int) -> np.ndarray:
-    """A mean rank is a whole or a half number, so one table serves every quantity."""
-    return special.ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-
-
-def normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Rank-normalize each quantity of a (chain, draw, ...) array; ties share their mean rank."""
-    size = chains.shape[0] * chains.shape[1]
-    rows = np.ascontiguousarray(chains.reshape(size, -1).T)
-    order, place = np.argsort(rows, axis=1), np.arange(size)
-    ordered = np.take_along_axis(rows, order, axis=1)
-    differs = ordered[:, 1:] != ordered[:, :-1]
-    first, last = np.zeros(rows.shape, np.intp), np.full(rows.shape, size - 1)
-    np.maximum.accumulate(differs * place[1:], axis=1, out=first[:, 1:])
-    last[:, :-1] = np.minimum.accumulate(np.where(differs, place[:-1], size - 1)[:, ::-1], axis=1)[:, ::-1]
-    scores = np.empty(rows.shape)
-    np.put_along_axis(scores, order, _scores_by_twice_the_rank(size)[first + last], axis=1)
-    return scores.T.reshape(chains.shape)
 
 
 def _rhat(chains: np.ndarray) -> np.ndarray:
@@ -44,36 +30,63 @@ def plain_split_rhat(draws: np.ndarray) -> np.ndarray:
     return _rhat(halves(draws))
 
 
+def _autocovariance(centred: np.ndarray, lags: int) -> np.ndarray:
+    """Of each column of a (chain, draw, column) array at the first lags, as a mean over the chains."""
+    count, length, _ = centred.shape
+    if lags == length:
+        size = fft.next_fast_len(2 * length, real=True)
+        spectrum = fft.rfft(centred, size, axis=1)
+        return fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), size, axis=0)[:length] / length
+    # Windows that overlap by `lags` hold every pair of draws: those within an overlap twice, and the others once.
+    step = math.ceil(length / math.ceil(length / ((_LAGS_A_WINDOW - 2) * lags)))
+    padded = np.zeros((centred.shape[2], count, length + -length % step + lags))
+    padded[:, :, :length] = np.moveaxis(centred, 2, 0)
+    windows = sliding_window_view(padded, step + lags, axis=2)[:, :, ::step]
+    return (_products_in_rows(windows, lags) - _products_in_rows(windows[..., step:], lags)) / (count * length)
+
+
+def _products_in_rows(rows: np.ndarray, lags: int) -> np.ndarray:
+    """(lag, column) sums of products, within the rows of a (column, chain, row, draw) array."""
+    size = fft.next_fast_len(rows.shape[-1] + lags, real=True)
+    parts = fft.rfft(rows, size).view(rows.dtype)
+    power = np.einsum("ijkl,ijkl->il", parts, parts)
+    return fft.irfft(power[:, ::2] + power[:, 1::2], size)[:, :lags].T
+
+
 def effective_size(chains: np.ndarray) -> np.ndarray:
     """ESS of each column of a (chain, draw, column) array, by Geyer's initial monotone sequence.
 
     A constant column gives NaN.
     """
-    count, length, columns = chains.shape
-    if length < 3:
-        return np.full(columns, np.nan)
+    if chains.shape[1] < 3:
+        return np.full(chains.shape[2], np.nan)
     means = chains.mean(axis=1, keepdims=True)
-    size = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(chains - means, size, axis=1)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    covariance = fft.irfft(power, size, axis=0)[:length] / length
+    return np.where(np.ptp(chains, axis=(0, 1)) > 0, centred_effective_size(chains - means, means[:, 0]), np.nan)
+
+
+def centred_effective_size(centred: np.ndarray, means: np.ndarray, lags: int = _FIRST_LAGS) -> np.ndarray:
+    """The same, from chains less their (chain, column) means. `lags` are tried first, and do not change the answer."""
+    count, length, columns = centred.shape
+    lags = lags if 4 * lags < length else length
+    covariance = _autocovariance(centred, lags)
     within = covariance[0] * length / (length - 1)
-    pooled = covariance[0] + (means[:, 0].var(axis=0, ddof=1) if count > 1 else 0.0)
+    pooled = covariance[0] + (means.var(axis=0, ddof=1) if count > 1 else 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         rho = 1 - (within - covariance) / pooled
     rho[0] = 1.0
 
-    last = max(0, (length - 4) // 2)
+    last = max(0, (lags - 4) // 2)
     even = rho[0 : 2 * last + 1 : 2]
     pairs = even + rho[1 : 2 * last + 2 : 2]
     ends = ~(pairs > 0)
+    if lags < length and not ends.any(axis=0).all():
+        return centred_effective_size(centred, means, 8 * lags)
     ends[-1] = True
     end, column = ends.argmax(axis=0), np.arange(columns)
     counted = np.where(np.arange(last + 1)[:, None] < end, np.minimum.accumulate(pairs), 0.0).sum(axis=0)
     remainder = np.where((even[end, column] > 0) | (pairs[end, column] >= 0), even[end, column], 0.0)
     time = np.where(end > 0, -1 + 2 * counted + remainder, 2.0)
-    ess = count * length / np.maximum(time, 1 / np.log10(count * length))
-    return np.where(np.ptp(chains, axis=(0, 1)) > 0, ess, np.nan)
+    return count * length / np.maximum(time, 1 / np.log10(count * length))
 
 
 def split_rhat(trace: np.ndarray) -> float:
@@ -102,16 +115,16 @@ def stack_ess(weights: np.ndarray, ess: np.ndarray) -> float:
     return float(1 / np.sum(weights[used] ** 2 / ess[used]))
 
 
-def drift(trace: np.ndarray) -> tuple[float, float]:
-    """How far the second half's mean lies above the first half's, and the standard error of that.
+def drift(draws: np.ndarray) -> np.ndarray:
+    """For each column, how far the second half's mean lies above the first half's; and the standard errors of that.
 
     The error comes from the second half with its trend removed, so that neither an early transient
     nor a steady climb passes for noise.
     """
-    if len(trace) < 16:
-        return 0.0, np.inf
-    early, late = halves(trace)
+    if len(draws) < 16:
+        return np.repeat([[0.0], [np.inf]], draws.shape[1], axis=1)
+    early, late = halves(draws)
     time = np.arange(len(late)) - (len(late) - 1) / 2
-    residuals = late - late.mean() - time * (time @ late) / (time @ time)
-    ess = np.nan_to_num(effective_size(residuals[None, :, None])[0], nan=1.0)
-    return float(late.mean() - early.mean()), float(np.sqrt(2 * residuals.var() / ess))
+    residuals = late - late.mean(axis=0) - np.outer(time, time @ late / (time @ time))
+    ess = np.nan_to_num(effective_size(residuals[None]), nan=1.0)
+    return np.array([late.mean(axis=0) - early.mean(axis=0), np.sqrt(2 * residuals.var(axis=0) / ess)])
