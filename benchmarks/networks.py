@@ -87,7 +87,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--first-seed", type=int, default=101)
     parser.add_argument("--bde", type=int, nargs="?", const=BDE_WARM_UP, metavar="WARM_UP")
     parser.add_argument("--fixed", type=int, metavar="GRADIENTS")
     arguments = parser.parse_args()

@@ -17,7 +17,7 @@ import streamstack as ss
 
 HIDDEN = (16, 16, 16, 16)
 # Such chains go on gaining slowly for millions of steps, so this says which gains are not worth twice the time.
-POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, min_chains=8)
+POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, max_chains=8)
 
 
 def network(weights, x):
@@ -63,14 +63,11 @@ def main():
     parser.add_argument("--store", default="regression.zarr")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--max-draws", type=int)
-    parser.add_argument("--max-chains", type=int, default=64)
+    parser.add_argument("--max-chains", type=int, default=POLICY.max_chains)
     arguments = parser.parse_args()
     x, y, x_test, y_test = load(arguments.data)
 
-    least = min(POLICY.min_chains, arguments.max_chains)
-    policy = dataclasses.replace(
-        POLICY, max_draws=arguments.max_draws, max_chains=arguments.max_chains, min_chains=least
-    )
+    policy = dataclasses.replace(POLICY, max_draws=arguments.max_draws, max_chains=arguments.max_chains)
     result = ss.run(make_sampler(x, y, vectorized=True), arguments.store, policy, arguments.seed)
     found = result.predict(outcome, x_test, y_test)
     error = np.sqrt(np.mean((found.mean - y_test) ** 2))
