@@ -46,6 +46,8 @@ def monitored(x, y, x_test, y_test, seed):
         print(
             f"seed {seed}, {result.decision.status}: draws {result.draws.tolist()}, weights {result.weights.round(2)}"
         )
+        equal = ss.stack(f"{folder}/run.zarr", method="uniform").predict(model.outcome, x_test)
+        print("  equal weights: RMSE {:.4f}, loss {:.3f}".format(*scores(equal.mean, equal.sd, y_test)))
         found = result.predict(model.outcome, x_test)
         return *scores(found.mean, found.sd, y_test), result.cost["gradients"], took
 
