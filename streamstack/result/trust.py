@@ -25,6 +25,7 @@ from .components import (
     Component,
     by_mode,
     components_of,
+    rhat_rule,
     superchains_of,
 )
 from .errors_of_estimates import rhat_and_ess
