@@ -17,7 +17,7 @@ import streamstack as ss
 
 HIDDEN = (16, 16, 16, 16)
 # Such chains go on gaining slowly for millions of steps, so this says which gains are not worth twice the time.
-POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, max_chains=8)
+POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, max_chains=8, max_draws=400)
 
 
 def network(weights, x):
@@ -62,7 +62,7 @@ def main():
     parser.add_argument("data")
     parser.add_argument("--store", default="regression.zarr")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--max-draws", type=int)
+    parser.add_argument("--max-draws", type=int, default=POLICY.max_draws)
     parser.add_argument("--max-chains", type=int, default=POLICY.max_chains)
     arguments = parser.parse_args()
     x, y, x_test, y_test = load(arguments.data)
