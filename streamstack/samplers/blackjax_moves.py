@@ -145,6 +145,7 @@ class _Langevin(Moves):
     """A kernel without rejections. Its state holds the position as one vector, which is faster than a tree."""
 
     _gradients: int
+    _validation: JaxModel | None
 
     def _checked(self, options: dict[str, Any], known: list[str]) -> dict[str, Any]:
         if unknown := sorted(options.keys() - known):
