@@ -33,13 +33,15 @@ if TYPE_CHECKING:
     from .result.result import Result
     from .samplers.blackjax import blackjax_sampler
     from .samplers.emcee import emcee_sampler
+    from .samplers.lda.consensus import lda_documents, lda_infer
+    from .samplers.lda.saved import tomotopy_models
+    from .samplers.lda.topics import lda_topics
     from .samplers.numpyro import numpyro_sampler
     from .samplers.pymc import pymc_sampler
     from .samplers.pymc_callback import pymc_callback
     from .samplers.pyro import pyro_sampler
     from .samplers.stan import stan_sampler
     from .samplers.tomotopy import tomotopy_sampler
-    from .samplers.topics import lda_topics
     from .samplers.torch import torch_sampler
     from .samplers.torch_batches import torch_log_lik
     from .samplers.torch_weights import torch_modules
@@ -72,7 +74,9 @@ _MODULES = {
     ".samplers.numpyro": ("numpyro_sampler",),
     ".samplers.stan": ("stan_sampler",),
     ".samplers.tomotopy": ("tomotopy_sampler",),
-    ".samplers.topics": ("lda_topics",),
+    ".samplers.lda.topics": ("lda_topics",),
+    ".samplers.lda.consensus": ("lda_documents", "lda_infer"),
+    ".samplers.lda.saved": ("tomotopy_models",),
     ".samplers.pymc": ("pymc_sampler",),
     ".samplers.pymc_callback": ("pymc_callback",),
     ".samplers.pyro": ("pyro_sampler",),

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..monitor.interrupts import termination_as_interrupt
 from ..monitor.job_queue import JobQueue
 from ..monitor.loop import MonitorLoop, Update
-from ..monitor.policy import Policy
+from ..monitor.policy import Policy, with_default_draws
 from ..monitor.source import ChainSource
 from ..readers import load
 from ..report.terminal import LiveView
@@ -251,6 +251,7 @@ def run(
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
     settings = with_log_lik_of(sampler, settings)
     launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
+    policy = with_default_draws(policy, launcher.min_draws)
     with termination_as_interrupt():
         return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)
 

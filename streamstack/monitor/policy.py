@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..errors import InputError
 from ..stats import checks
 
 _MISS_CHANCE = 0.05
+
+
+class _Default(int):
+    """A number that the user did not choose."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +27,8 @@ class Policy:
     min_ess : float
         The stack's least effective sample size, and the least at which a parameter is trusted.
     min_draws : int
-        The least draws in a chain, after its burn-in.
+        The least draws in a chain, after its burn-in. Unless it is given, `run` takes fewer from a `tomotopy_sampler`
+        that chooses its own thinning.
     min_chains : int, optional
         By default `run` starts 8 chains, and 12 once they disagree; `watch` needs 2.
     max_chains, max_draws, max_seconds : optional
@@ -38,7 +43,7 @@ class Policy:
     tolerance: float = 0.01
     drift_tolerance: float = 0.02
     min_ess: float = 100
-    min_draws: int = 200
+    min_draws: int = _Default(200)
     min_chains: int | None = None
     max_chains: int = None  # type: ignore[assignment]
     max_draws: int | None = None
@@ -75,6 +80,13 @@ class Policy:
             checks.number(self.max_seconds, "max_seconds", above=0)
         if self.min_chains is not None and self.min_chains > self.max_chains:
             raise InputError(f"min_chains ({self.min_chains}) is above max_chains ({self.max_chains})")
+
+
+def with_default_draws(policy: Policy | None, min_draws: int | None) -> Policy | None:
+    """The policy with a sampler's own `min_draws`, unless the user has chosen one."""
+    policy = Policy() if policy is None else policy
+    is_open = isinstance(policy, Policy) and isinstance(policy.min_draws, _Default)
+    return replace(policy, min_draws=min_draws) if min_draws and is_open else policy
 
 
 def chains_to_cover(share: float | None) -> int:

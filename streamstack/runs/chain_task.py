@@ -116,6 +116,7 @@ class ChainTask:
         with files_of(self.store).open_writer(self.name, sampler.kind, members=self.seed.members) as writer:
             writer.write_labels(sampler.dims, sampler.coords)
             launch = {"ticket": self.ticket, **self.seed.notes(), "unrepeatable": False, STOP_SECONDS_NOTE: None}
+            launch |= {} if writer.draws else sampler.choices
             if sampler.superchain_size > 1 and not writer.draws:
                 launch[SUPERCHAINS_NOTE] = list(map(str, self.seed.leaders(sampler.superchain_size)))
             writer.add({}, {**launch, **limits.notes(has_ended=False), "remarks": [*sampler.remarks, *remarks]})

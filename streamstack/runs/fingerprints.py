@@ -180,13 +180,13 @@ class _SamplerReader(cloudpickle.Pickler):
 
     def persistent_id(self, value: object) -> object:
         self._note(value)
+        if type(value) is str:  # as bytes, so that it does not matter which equal strings are one object
+            return 0 if _RANDOM_NAME.fullmatch(value) else value.encode(errors="replace")
         if isinstance(value, (*_RANDOM_STATES, random.Random)) or is_instance(value, "torch", "Generator"):
             return 0
         if is_instance(value, "torch", "Tensor"):  # its pickle holds its address
             with contextlib.suppress(UnsavableError):
                 return state_checksum({"tensor": value})
-        if type(value) is str:  # as bytes, so that it does not matter which equal strings are one object
-            return 0 if _RANDOM_NAME.fullmatch(value) else value.encode(errors="replace")
         if type(value) in (set, frozenset):  # their order differs between processes
             return sorted(value, key=repr)  # type: ignore[call-overload]
         return None
@@ -244,6 +244,8 @@ class _PartFinder(_SamplerReader):
         return super()._parts_of(function)
 
     def persistent_id(self, value: Any) -> object:
+        if type(value) is str:  # first, since a corpus holds millions
+            return None
         if type(value) is np.ndarray and value.dtype != object:
             self.arrays[id(value)] = value
             return 0

@@ -65,7 +65,8 @@ class DaskLauncher(Launcher):
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> None:
         super().__init__(store, seed, restart, discard)
-        sampler = as_sampler(sampler)
+        sampler = as_sampler(sampler) if restart else as_sampler(sampler).as_in(store)
+        self.min_draws = sampler.min_draws
         scheduling.check_client(client)
         self._checkpoint_seconds = checks.number(checkpoint_seconds, "checkpoint_seconds", above=0)
         self._sampler = pickled(sampler, "the sampler")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from streamstack_storage.store import Store
+
 from ..errors import InputError
 
 # All that a chain needs in order to go on, its random state included, in values that `packing` accepts.
@@ -59,6 +61,10 @@ class Sampler(ABC):
     vectorized, superchain_size = False, 1
     # Whether its draws hold their log-likelihood. It is None if only they can tell.
     stores_log_lik: bool | None = None
+    # In the place of the policy's default, for a sampler that has spaced its draws to suit it.
+    min_draws: int | None = None
+    # What it has chosen by itself. A new chain's record keeps these notes, for `as_in`.
+    choices: Mapping[str, Any] = MappingProxyType({})
 
     # As in `Store.writer`.
     kind: str | None = None
@@ -74,6 +80,10 @@ class Sampler(ABC):
     def start_together(self, streams: Sequence[Streams], state: State | None, report: Report) -> RunningChain:
         """As `start`, for chains that advance as one. Their blocks have shape (draw, chain, ...)."""
         raise InputError("the store's chains were vectorized, and this sampler cannot continue them; name a new store")
+
+    def as_in(self, store: Store) -> "Sampler":
+        """This sampler, with the choices under which the store's chains began."""
+        return self
 
     def settings(self) -> dict[str, Any]:
         """The options that a chain cannot change on its way, such as the length of its warm-up."""

@@ -78,7 +78,7 @@ def run_single_chain(
     checkpoint_seconds: float,
 ) -> str:
     deadline, name, files = time.monotonic() + (max_seconds or math.inf), f"chain-{index}", files_of(store)
-    sampler = as_sampler(function)
+    sampler = as_sampler(function).as_in(store)
     packed, stream, stored = pickled(sampler, "the sampler"), _seed(store, name, index, seed), files.chain(name)
 
     def trial(attempt: Callable[..., Any], calls: Sequence[tuple[Any, ...]], _: float) -> list[Any]:

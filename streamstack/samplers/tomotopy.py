@@ -1,5 +1,6 @@
 """tomotopy: collapsed Gibbs chains for latent Dirichlet allocation."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -7,98 +8,56 @@ from typing import Any
 
 import numpy as np
 
+from streamstack_storage.store import Store, files_of
+
 from ..chains.matrices import digest
 from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
 from .adapter import Adapter, StepCounter
-from .collapsed_lda import Tokens, log_densities, word_counts
-from .topics import VOCABULARY, top_words_of
+from .lda.collapsed import Tokens, log_densities, word_counts
+from .lda.model import STATE_FORMAT, Model, known_tokens
+from .lda.topics import VOCABULARY, top_words_of
 
 # The seed of the model that is built to learn the corpus. Chains get smaller ones.
 _FIRST_SEED = 2**31 - 1
+# The default schedule, from the experiment of benchmarks/topics.py. Recording a draw costs two to five sweeps, so none
+# is recorded while all chains still climb steeply, and the 50 draws of the monitor's first look are often enough.
+_WARM_UP, _MIN_DRAWS = 100, 25
+_THINNING_RANGE = 3, 10
+_SCHEDULE_NOTE = "schedule"
 
 
-class _Model:
-    """A user's model, and the tokens that it samples."""
-
-    def __init__(self, build: Callable[[int], Any], seed: int) -> None:
-        tomotopy = require("tomotopy", "tomotopy")
-        self.lda = lda = build(seed)
-        # tomotopy's other models inherit from LDAModel, but have other likelihoods.
-        family = next((kind for kind in type(lda).__mro__ if kind.__module__.startswith("tomotopy")), None)
-        if family is not tomotopy.LDAModel:
-            raise InputError(f"build(seed) must return a tomotopy.LDAModel, but it returned {type(lda).__name__}")
-        if lda.tw != tomotopy.TermWeight.ONE:
-            raise InputError("a model with weighted terms has no likelihood of its tokens; use tw=TermWeight.ONE")
-        if not len(lda.docs):
-            raise InputError("the model has no documents; add them in build(seed), before it returns the model")
-        lda.train(0, workers=1)  # fixes the vocabulary, and gives each token its first topic
-        self.vocabulary = list(lda.used_vocabs)
-        if not self.vocabulary:
-            raise InputError("min_cf, min_df or rm_top has removed every word of the model; lower them")
-        self._documents = list(lda.docs)
-        # Words that were removed from the vocabulary stay in their documents, with the highest numbers.
-        documents = [np.asarray(document.words) for document in self._documents]
-        self._used = np.concatenate(documents) < len(self.vocabulary)
-        self.tokens = Tokens.of([words[words < len(self.vocabulary)] for words in documents])
-
-    def saved(self) -> bytes:
-        """tomotopy's own format, which lacks its random state. The public `saves` and `loads` would add a pickle."""
-        return self.lda._saves(b"", True)  # noqa: SLF001
-
-    def load(self, saved: bytes) -> None:
-        self.lda = self.lda._loads(type(self.lda), saved)[0]  # noqa: SLF001
-        self._documents = list(self.lda.docs)
-
-    def topics(self) -> np.ndarray:
-        return np.concatenate([document.topics for document in self._documents])[self._used]
-
-    def eta(self) -> np.ndarray:
-        """The (word, topic) prior, which `set_word_prior` may have changed."""
-        priors = map(self.lda.get_word_prior, self.vocabulary)
-        return np.array([prior if len(prior) else [self.lda.eta] * self.lda.k for prior in priors], np.float32)
-
-    def corpus_digest(self) -> str:
-        return digest(self.tokens.words, self.tokens.starts, repr(self.vocabulary))
-
-    def prior_digest(self) -> str:
-        return digest(self.eta(), np.array([*self.lda.alpha, self.lda.optim_interval, self.lda.burn_in], np.float32))
-
-    def cheap_thinning(self) -> int:
-        """Sweeps that take six times as long as recording a draw. A clock would make seeded runs differ."""
-        tokens, topics = len(self.tokens.words), self.lda.k
-        # In nanoseconds. tomotopy hands out assignments a document at a time, which dominates with short documents.
-        recording = 6000 * len(self._documents) + (40 + topics / 2) * tokens + 15 * topics * len(self.vocabulary)
-        return math.ceil(6 * recording / ((50 + topics) * tokens))
+def _default_thinning(model: Model) -> int:
+    """The longer the documents, the more slowly their proportions move. A clock would make seeded runs differ."""
+    return round(np.clip(math.sqrt(len(model.tokens.words) / len(model.lda.docs)) / 2, *_THINNING_RANGE))
 
 
-def _held_out_tokens(held_out: Iterable[Iterable[str]], model: _Model) -> Tokens:
-    given, documents = list(held_out), len(model.tokens.starts) - 1
-    if any(isinstance(words, str) for words in given):
-        raise InputError("held_out needs a list of words for each document, not a string; split the text into words")
-    if len(given) != documents:
+def _earlier_thinning(model: Model) -> int:
+    """The default of releases that did not note a chain's schedule."""
+    tokens, topics = len(model.tokens.words), model.lda.k
+    recording = 6000 * len(model.lda.docs) + (40 + topics / 2) * tokens + 15 * topics * len(model.vocabulary)
+    return math.ceil(6 * recording / ((50 + topics) * tokens))
+
+
+def _held_out_tokens(held_out: Iterable[Iterable[str]], model: Model) -> Tokens:
+    tokens, unknown = known_tokens(held_out, model.vocabulary, "held_out")
+    if (given := len(tokens.starts) - 1) != len(model.lda.docs):
         raise InputError(
-            f"held_out has {len(given)} documents, but the model has {documents}; give a list of words, perhaps empty, "
-            "for each of model.docs (tomotopy skips a document that has no words)"
+            f"held_out has {given} documents, but the model has {len(model.lda.docs)}; give a list of words, perhaps "
+            "empty, for each of model.docs (tomotopy skips a document that has no words)"
         )
-    numbers = {word: number for number, word in enumerate(model.vocabulary)}
-    found = [np.array([numbers.get(word, -1) for word in words], int) for words in given]
-    tokens, total = Tokens.of([words[words >= 0] for words in found]), sum(map(len, found))
-    if not len(tokens.words):
-        raise InputError("no held-out word is in the model's vocabulary; give the words as strings, as to add_doc")
-    if unknown := total - len(tokens.words):
+    if unknown:
+        total = unknown + len(tokens.words)
         message = f"{unknown} of the {total} held-out tokens are not in the model's vocabulary, and are not scored."
         warnings.warn(message, stacklevel=4)
     return tokens
 
 
 class _Chain(RunningChain):
-    def __init__(self, sampler: "_Sampler", model: _Model, saved: State | None, report: Report) -> None:
-        self._sampler, self._model, self._eta = sampler, model, model.eta()
+    def __init__(self, sampler: "_Sampler", model: Model, saved: State | None, report: Report) -> None:
+        self._sampler, self._model, self._eta = sampler, Model.loaded(saved["model"]) if saved else model, model.eta()
         self._counter = StepCounter(sampler.warmup, saved, report)
-        if saved:
-            model.load(saved["model"])
 
     def step(self) -> tuple[np.ndarray, dict[str, Any], np.ndarray | None] | None:
         model, sampler = self._model, self._sampler
@@ -119,14 +78,17 @@ class _Chain(RunningChain):
 
 
 class _Sampler(Adapter):
-    state_format = "tomotopy"
+    state_format = STATE_FORMAT
+    runs_in_forks = True
 
-    def __init__(self, build: Callable[[int], Any], thin: int | None, held_out: Any, warmup: int, top: int) -> None:
-        model = _Model(build, _FIRST_SEED)
-        self._build, self.warmup, self.top_words = build, warmup, top
+    def __init__(self, build: Callable[[int], Any], given: dict[str, int], held_out: Any, top_words: int) -> None:
+        model = Model.built(build, _FIRST_SEED)
+        self._build, self._given, self.top_words = build, given, top_words
         self._corpus, self._first_topics = model.corpus_digest(), digest(model.topics())
         self.held_out = None if held_out is None else _held_out_tokens(held_out, model)
-        self.thin = thin or model.cheap_thinning()
+        self._default = {"thin": _default_thinning(model), "warmup": 0 if "thin" in given else _WARM_UP}
+        self._earlier_default = {"thin": _earlier_thinning(model), "warmup": 0}
+        self._follow(self._default)
         self.dims, self.coords = {}, {VOCABULARY: model.vocabulary}
         # The corpus and the priors are all that the densities depend on, so their digests stand in for those.
         digests = {"log_lik": self._corpus, "prior": model.prior_digest()}
@@ -134,8 +96,22 @@ class _Sampler(Adapter):
             digests["held_out"] = digest(self.held_out.words, self.held_out.starts)
         self.digests = {name: np.frombuffer(bytes.fromhex(text), np.uint8) for name, text in digests.items()}
 
+    def _follow(self, schedule: dict[str, int]) -> None:
+        schedule = schedule | self._given
+        self.thin, self.warmup, self.choices = schedule["thin"], schedule["warmup"], {_SCHEDULE_NOTE: schedule}
+        self.min_draws = _MIN_DRAWS if "thin" not in self._given and self.thin == self._default["thin"] else None
+
+    def as_in(self, store: Store) -> "_Sampler":
+        """Chains that are added follow the stored ones too, since chains are compared at equal numbers of draws."""
+        sampler = copy.copy(self)
+        for chain in files_of(store).written():
+            if "ticket" in (notes := chain.record.notes) and (chain.record.draws or chain.checkpoints.numbers()):
+                sampler._follow(notes.get(_SCHEDULE_NOTE, self._earlier_default))  # noqa: SLF001
+                break
+        return sampler
+
     def start(self, rng: np.random.Generator, state: State | None, report: Report) -> RunningChain:
-        model = _Model(self._build, int(rng.integers(1, _FIRST_SEED)))
+        model = Model.built(self._build, int(rng.integers(1, _FIRST_SEED)))
         if model.corpus_digest() != self._corpus:
             raise InputError("build(seed) must add the same documents in the same order every time that it is called")
         if model.lda.k > 1 and digest(model.topics()) == self._first_topics:
@@ -154,7 +130,7 @@ def tomotopy_sampler(
     *,
     thin: int | None = None,
     held_out: Iterable[Iterable[str]] | None = None,
-    warmup: int = 0,
+    warmup: int | None = None,
     top_words: int = 50,
 ) -> _Sampler:
     """A sampler from a tomotopy LDA model. Each token is an observation, and `lda_topics` gives the topics.
@@ -164,12 +140,13 @@ def tomotopy_sampler(
     build : callable
         `build(seed)` returns a `tomotopy.LDAModel` with that seed and with its documents added.
     thin : int, optional
-        Gibbs sweeps for each draw. By default there are enough that recording a draw adds under a quarter to their
-        time. The sampler's `thin` attribute holds the number.
+        Gibbs sweeps for each draw. By default there are 3 to 10, more for longer documents, and `run` then asks for
+        25 draws of a chain instead of 200. A store that is continued keeps the number that it began with.
     held_out : list of lists of str, optional
         For each of the model's documents, further words of that document that the model is not trained on.
-    warmup : int
-        Sweeps to run before the first draw's. `run` finds the burn-in itself, so none are needed.
+    warmup : int, optional
+        Sweeps to run before the first draw's: 100 by default, or none if `thin` is given. `run` finds any further
+        burn-in itself.
     top_words : int
         How many of each topic's most probable words are stored with each draw.
 
@@ -181,10 +158,6 @@ def tomotopy_sampler(
     require("tomotopy", "tomotopy")
     if not callable(build):
         raise InputError("pass a function build(seed) that returns a new model, since each chain needs its own")
-    return _Sampler(
-        build,
-        None if thin is None else checks.whole_number(thin, "thin", 1),
-        held_out,
-        checks.whole_number(warmup, "warmup", 0),
-        checks.whole_number(top_words, "top_words", 1),
-    )
+    options = ("thin", thin, 1), ("warmup", warmup, 0)
+    given = {name: checks.whole_number(value, name, least) for name, value, least in options if value is not None}
+    return _Sampler(build, given, held_out, checks.whole_number(top_words, "top_words", 1))

@@ -1,24 +1,27 @@
-"""An LDA's topics: what each draw stores of them, and how they are matched between draws, chains and modes."""
+"""An LDA's topics: what each draw stores of them, and the tables of each mode's and of their consensus."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..chains.chain import Chain
-from ..errors import InputError
-from ..result.result import Result, stack_of
-from ..stats import checks
-from ..stats.matching import best_orders
-from ..text.table import Table
+from ...chains.chain import Chain
+from ...errors import InputError
+from ...result.result import Result, stack_of
+from ...stats import checks
+from ...text.table import Table
+from .collapsed import coherence
+from .consensus import Consensus, consensus_of
+from .matching import Topics, matched_mean
+from .saved import checked
 
 # The final underscores keep these out of summaries, where a mean over unmatched topics would mean nothing.
 _WORDS, _PROBABILITIES, _SHARES = "top_words__", "top_word_probabilities__", "topic_shares__"
 VOCABULARY = "word"
 _DRAWS_USED = 64
 _DRAWS_READ = 256
+_COHERENT_WORDS = 10
 
 
 def top_words_of(by_word: np.ndarray, topics: np.ndarray, count: int) -> dict[str, np.ndarray]:
@@ -33,34 +36,7 @@ def top_words_of(by_word: np.ndarray, topics: np.ndarray, count: int) -> dict[st
     }
 
 
-@dataclass(frozen=True, eq=False)
-class _Topics:
-    # A sparse (topic, word) array of probabilities, and each topic's share of the tokens.
-    words: Any
-    shares: np.ndarray
-
-    def reordered(self, order: np.ndarray) -> "_Topics":
-        return _Topics(self.words[order], self.shares[order])
-
-    def match(self, other: "_Topics") -> tuple[np.ndarray, np.ndarray]:
-        """For each topic, its one partner among the other's, and the cosine of the two."""
-        lengths = [np.sqrt(one.words.multiply(one.words).sum(axis=1)) for one in (self, other)]
-        cosines = (self.words @ other.words.T).toarray() / np.outer(*lengths)
-        partners = best_orders(-cosines)
-        return partners, cosines[np.arange(len(partners)), partners]
-
-
-def _matched_mean(parts: Sequence[_Topics], weights: np.ndarray) -> _Topics:
-    """Each part is matched to the sum of those before it, so the first one's order is kept."""
-    weights = weights / weights.sum() if weights.any() else np.full(len(parts), 1 / len(parts))
-    total = _Topics(weights[0] * parts[0].words, weights[0] * parts[0].shares)
-    for part, weight in zip(parts[1:], weights[1:], strict=True):
-        part = part.reordered(total.match(part)[0])
-        total = _Topics(total.words + weight * part.words, total.shares + weight * part.shares)
-    return total
-
-
-def _spaced_draws(chain: Chain, vocabulary_size: int) -> Iterator[_Topics]:
+def _spaced_draws(chain: Chain, vocabulary_size: int) -> Iterator[Topics]:
     step = -(-chain.draws // _DRAWS_USED)
     for start in range(0, chain.draws, _DRAWS_READ):
         block = slice(start, start + _DRAWS_READ)
@@ -68,7 +44,7 @@ def _spaced_draws(chain: Chain, vocabulary_size: int) -> Iterator[_Topics]:
         for words, probabilities, shares in zip(*arrays, strict=True):
             rows = np.repeat(np.arange(len(words)), words.shape[1])
             entries = probabilities.ravel().astype(float), (rows, words.ravel().astype(int))
-            yield _Topics(sparse.csr_array(entries, (len(words), vocabulary_size)), shares.astype(float))
+            yield Topics(sparse.csr_array(entries, (len(words), vocabulary_size)), shares.astype(float))
 
 
 def _vocabulary(chains: Sequence[Chain]) -> np.ndarray:
@@ -86,48 +62,71 @@ def _vocabulary(chains: Sequence[Chain]) -> np.ndarray:
     return np.array(vocabularies[0], object)
 
 
-def _top_words(topics: _Topics, topic: int, vocabulary: np.ndarray, count: int) -> dict[str, Any]:
+def _top_words(topics: Topics, topic: int, vocabulary: np.ndarray, count: int) -> dict[str, Any]:
     row = topics.words[[topic]]
     best = np.lexsort((row.indices, -row.data))[:count]
     words = vocabulary[row.indices[best]]
     return {"words": " ".join(words), "top_words": words, "probabilities": row.data[best]}
 
 
-def lda_topics(result: Result, words: int = 8) -> Table:
-    """Each mode's topics, matched across chains, from a run of `tomotopy_sampler`.
+def _consensus_table(consensus: Consensus, count: int) -> Table:
+    rows, vocabulary, recurring = {}, np.array(consensus.vocabulary, object), len(consensus.stability)
+    topics = Topics(sparse.csr_array(consensus.words), consensus.shares)
+    for topic, share in enumerate(consensus.shares):
+        recurs, best = topic < recurring, np.argsort(-consensus.words[topic], kind="stable")[:_COHERENT_WORDS]
+        rows[str(topic) if recurs else "other"] = {
+            "share": float(share),
+            "chains": int(consensus.found_by[topic]) if recurs else None,
+            "stability": float(consensus.stability[topic]) if recurs else np.nan,
+            "coherence": coherence(consensus.tokens, best),
+            **_top_words(topics, topic, vocabulary, count),
+        }
+    note = f"Topics that more than half of the {consensus.chains} chains find."
+    note += ' The row "other" pools the rest.' * ("other" in rows)
+    return Table("topic", rows, {"share": ".3f", "stability": ".2f", "coherence": ".2f"}, [note])
+
+
+def lda_topics(result: Result, words: int = 8, *, consensus: bool = False) -> Table:
+    """The topics of a run of `tomotopy_sampler`: each mode's, or those that recur across chains.
 
     Parameters
     ----------
     result : Result
     words : int
         How many of each topic's most probable words to give.
+    consensus : bool
+        Give one row for each topic that more than half of the chains find, with the largest first, and a last row
+        "other" if there are topics that do not recur. `chains` counts the chains that find a topic, and `coherence`
+        runs from -1 if its ten top words never share a document to 1 if they always do.
 
     Returns
     -------
     Table
-        A row for each topic of each mode, with the heaviest mode first. Row "2.5" is topic 5 of `result.modes[2]`, and
-        topics of the same number are matched between modes. `mode_weight` is the mode's weight in the stack, and
+        Without `consensus`, a row for each topic of each mode, with the heaviest mode first. Row "2.5" is topic 5 of
+        `result.modes[2]`, topics of the same number are matched between modes, and `mode_weight` is the mode's weight.
         `share` is the topic's share of the tokens. `stability` is the mean cosine between the topic and its match in
         the other chains: 1 if they all find it, and near 0 if none does. `words` lists its most probable words, and
         `top_words` and `probabilities` hold them as (word,) arrays.
     """
-    if not isinstance(result, Result):
-        raise InputError("lda_topics takes the result of run or stack; for a store, pass ss.stack(store)")
     checks.whole_number(words, "words", 1)
-    weights = dict(zip(result.chains, result.weights, strict=True))
+    if not isinstance(consensus, bool | np.bool_):
+        raise InputError(f"consensus must be True or False, not {consensus!r}")
+    if consensus:
+        return _consensus_table(consensus_of(result), words)
+    weights = dict(zip(checked(result).chains, result.weights, strict=True))
     modes = [sorted(mode, key=lambda name: -weights[name]) for mode in result.modes]
     chains = [entry.chain for entry in stack_of(result).entries if any(entry.chain.name in mode for mode in modes)]
     vocabulary = _vocabulary(chains)
     of_chain = {}
     for chain in chains:
         draws = list(_spaced_draws(chain, len(vocabulary)))[::-1]  # the latest draw is the most settled
-        of_chain[chain.name] = _matched_mean(draws, np.ones(len(draws)))
+        of_chain[chain.name] = matched_mean(draws, np.ones(len(draws)))
 
     rows, reference = {}, None
     mode_weights = [float(sum(weights[name] for name in mode)) for mode in modes]
     for number in sorted(range(len(modes)), key=lambda number: -mode_weights[number]):
         mode = modes[number]
-        topics = _matched_mean([of_chain[name] for name in mode], np.array([weights[name] for name in mode]))
+        topics = matched_mean([of_chain[name] for name in mode], np.array([weights[name] for name in mode]))
         topics = topics.reordered(reference.match(topics)[0] if reference else np.argsort(-topics.shares))
         reference = reference or topics
         # The mode's heaviest chain stands for it: a mean would resemble each of the chains that went into it.

@@ -1,11 +1,14 @@
-"""The log-likelihood of LDA's tokens when the topics' words and the documents' topics are integrated out."""
+"""LDA on arrays of tokens: their collapsed log-likelihood, documents' proportions, and topics' coherence."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..stats.vector_math import allocating_kernel, kernel, summing_kernel
+from ...stats.vector_math import allocating_kernel, kernel, summing_kernel
+
+# Inference ends once no proportion moves by this much in a sweep.
+_SETTLED, _MOST_SWEEPS = 1e-5, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,3 +86,43 @@ def log_densities(
         tokens.words, tokens.starts, topics, held.words, held.starts, alpha, by_word, by_word.sum(axis=0)
     )
     return log_lik, of_held if held_out else None
+
+
+@allocating_kernel
+def topic_proportions(words: np.ndarray, starts: np.ndarray, alpha: np.ndarray, by_word: np.ndarray) -> np.ndarray:
+    """Each document's mean proportions under fixed (word, topic) probabilities, by collapsed variational Bayes (CVB0).
+
+    It is the Gibbs step with expected counts in the place of drawn ones, so the same words always get the same answer.
+    """
+    proportions, new = np.empty((starts.size - 1, alpha.size)), np.empty_like(alpha)
+    for document in range(starts.size - 1):
+        own = np.sort(words[starts[document] : starts[document + 1]])
+        chances, counts = np.zeros((own.size, alpha.size)), np.zeros_like(alpha)
+        for sweep in range(_MOST_SWEEPS):
+            before = counts.copy()
+            for token in range(own.size):
+                for topic in range(alpha.size):
+                    # In the first sweep a token ignores the others, or the first words would claim the document.
+                    others = max(0.0, counts[topic] - chances[token, topic]) if sweep else 0.0
+                    new[topic] = (others + alpha[topic]) * by_word[own[token], topic]
+                total = new.sum()
+                for topic in range(alpha.size):
+                    counts[topic] += new[topic] / total - chances[token, topic]
+                    chances[token, topic] = new[topic] / total
+            if np.abs(counts - before).max() <= _SETTLED * own.size:
+                break
+        proportions[document] = (counts + alpha) / (own.size + alpha.sum())
+    return proportions
+
+
+def coherence(tokens: Tokens, words: np.ndarray) -> float:
+    """The mean normalized pointwise mutual information of pairs of these words, by the documents that hold them."""
+    documents = np.searchsorted(tokens.starts, found := np.flatnonzero(np.isin(tokens.words, words)), "right") - 1
+    holds = np.zeros((len(tokens.starts) - 1, len(words)))
+    holds[documents, np.searchsorted(np.sort(words), tokens.words[found])] = 1
+    together, (one, other) = holds.T @ holds / len(holds), np.triu_indices(len(words), 1)
+    both = together[one, other]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = np.log(together[one, one] * together[other, other]) / np.log(both) - 1
+    # Words that are in every document tell nothing of each other.
+    return float(np.where(both == 1, 0, scores).mean()) if len(both) else math.nan

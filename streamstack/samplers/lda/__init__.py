@@ -1,0 +1,1 @@
+"""Latent Dirichlet allocation: its densities, and the topics of a stack of chains."""
