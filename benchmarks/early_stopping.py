@@ -2,8 +2,8 @@
 
 python benchmarks/early_stopping.py "our LDA" FOLDER
 
-The other models are "tomotopy", "narrow network" and "wide network". FOLDER holds the public data. LDA gets no
-warm-up, so that the monitor must find its burn-in.
+The other models are "narrow network" and "wide network", and topics.py measures tomotopy. FOLDER holds the public
+data. LDA gets no warm-up, so that the monitor must find its burn-in.
 """
 
 import argparse
@@ -38,9 +38,9 @@ def fixed_run(model, data, chains, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("model", choices=("our LDA", "tomotopy", "narrow network", "wide network"))
+    parser.add_argument("model", choices=("our LDA", "narrow network", "wide network"))
     parser.add_argument("data")
-    parser.add_argument("--thin", type=int, help="by default tomotopy's adapter chooses, and our LDA keeps every sweep")
+    parser.add_argument("--thin", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=101)
     parser.add_argument("--fixed-score", type=float, help="the fixed run's score, where it is known already")
@@ -53,8 +53,7 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             sampler = real_sampler(arguments.model, arguments.data, warm_up=0, thin=arguments.thin)
             result = ss.run(sampler, f"{folder}/run.zarr", seed=seed, progress=False)
-            thin = getattr(sampler, "thin", arguments.thin or 1)
-            costs.append(int((thin * (result.draws + result.discarded) + warm_up).sum()))
+            costs.append(int((arguments.thin * (result.draws + result.discarded) + warm_up).sum()))
             scores.append(report(f"seed {seed}, {result.decision.status}", result, costs[-1]))
             print(f"  draws {result.draws.tolist()}, burn-in {result.discarded.tolist()}")
     fixed_cost, fixed_score = chains * (fixed_warm_up + draws), arguments.fixed_score

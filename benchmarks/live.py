@@ -1,12 +1,10 @@
 """What users wait for around the kernel, as ratios within one run.
 
-python benchmarks/live.py [--data FOLDER] [first_update run chains first_command]
+python benchmarks/live.py [--data FOLDER] [first_update chains first_command]
 """
 
 import argparse
 import itertools
-import json
-import multiprocessing
 import os
 import shutil
 import subprocess
@@ -14,10 +12,8 @@ import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import cloudpickle
 import numpy as np
 
 import streamstack as ss
@@ -46,41 +42,6 @@ def first_update(folder, _):
     stack, update = map(min, times.values())
     print(f"4 chains, 1,000 draws, 50,000 observations: first update {update:.2f} s; stack {stack:.2f} s")
     verdict("first update over stack", update / stack, at_most=1.5)
-
-
-def _sample_alone(sampler, seed, draws):
-    for _ in itertools.islice(cloudpickle.loads(sampler)(np.random.default_rng(seed)), draws):
-        pass
-
-
-def run(folder, data):
-    """Both sides have a process for each core, start their processes afresh, and make the same number of draws."""
-    import tomotopy
-
-    if data:
-        corpus = json.loads((Path(data) / "pride-prejudice.json").read_text())
-        pairs = itertools.groupby(zip(corpus["doc"], corpus["w"], strict=True), lambda pair: pair[0])
-        documents = [[str(word) for _, word in tokens] for _, tokens in pairs]
-    else:
-        documents = (np.random.default_rng(0).zipf(1.2, (200, 150)) % 5000).astype(str).tolist()
-
-    def build(seed):
-        model = tomotopy.LDAModel(k=30, alpha=0.1, eta=0.1, seed=seed)
-        model.optim_interval = 0
-        for words in documents:
-            model.add_doc(words)
-        return model
-
-    for thin in (None, 1):  # where every sweep is a draw, the monitor has the most to do
-        sampler, began = ss.tomotopy_sampler(build, thin=thin), time.perf_counter()
-        result = ss.run(sampler, f"{folder}/{thin}.zarr", seed=1, progress=False)
-        attached, began = time.perf_counter() - began, time.perf_counter()
-        lengths, sent = (result.draws + result.discarded).tolist(), itertools.repeat(cloudpickle.dumps(sampler))
-        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-            list(pool.map(_sample_alone, sent, range(len(lengths)), lengths))
-        alone = time.perf_counter() - began
-        print(f"tomotopy at thin={sampler.thin}, {sum(lengths)} draws: ss.run {attached:.1f} s; alone {alone:.1f} s")
-        verdict("ss.run over the sampler alone", attached / alone, at_most=1.1)
 
 
 def _many_chains(path, count, apart):
@@ -148,7 +109,7 @@ def first_command(folder, data):
     verdict("first over second", first / second, at_most=5)
 
 
-BENCHMARKS = {function.__name__: function for function in (first_update, run, chains, first_command)}
+BENCHMARKS = {function.__name__: function for function in (first_update, chains, first_command)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

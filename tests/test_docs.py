@@ -3,18 +3,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from support import without_progress
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "storage" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-TUTORIAL = ROOT / "docs" / "tutorial.md"
+TUTORIAL, TOPICS = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "topics.md"
 # A block that starts with its imports is a whole program.
 PROGRAMS = {
     f"{page.name}-{number}": code
     for page in PAGES
-    if page != TUTORIAL
+    if page not in (TUTORIAL, TOPICS)
     for number, code in enumerate(re.findall(r"```python\n(import .*?)```", page.read_text(), re.DOTALL))
 }
 
@@ -35,6 +36,18 @@ def test_the_tutorial_runs_and_finds_what_it_says(tmp_path, monkeypatch):
     assert "switched" not in found["final"].decision.reason and next(iter(found["models"])) == "two stars"
     assert [row["mean"] for row in found["estimates"].values()][:2] == pytest.approx([7.3, 3.1], abs=0.1)
     assert all((tmp_path / name).stat().st_size for name in ("figure.png", "table.csv", "stars.html", "draws.csv"))
+
+
+def test_the_topics_page_saves_a_model_that_a_new_process_uses(tmp_path):
+    rng, fire = np.random.default_rng(0), ["fire", "firefighters", "sydney", "winds", "homes", "south"]
+    themes = [fire, *([f"{theme}{letter}x" for letter in "abcdef"] for theme in "ghijklmnopqrstuvwxy")]
+    lines = [" ".join(rng.choice(themes[line % 20] + themes[rng.integers(20)], 20)) for line in range(120)]
+    (tmp_path / "lee_background.cor").write_text("\n".join(lines))
+    *analysis, use = re.findall(r"```python\n(.*?)```", TOPICS.read_text(), re.DOTALL)
+    for code in ("\n".join(analysis), use):
+        done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    assert [set(fire) <= set(line.split()) for line in done.stdout.splitlines()] == [True, True]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

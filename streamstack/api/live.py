@@ -4,6 +4,7 @@ import glob
 import os
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from ..errors import InputError
 from ..monitor.interrupts import termination_as_interrupt
 from ..monitor.job_queue import JobQueue
 from ..monitor.loop import MonitorLoop, Update
-from ..monitor.policy import Policy, with_default_draws
+from ..monitor.policy import Policy, leaves_draws_open
 from ..monitor.source import ChainSource
 from ..readers import load
 from ..report.terminal import LiveView
@@ -251,7 +252,9 @@ def run(
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
     settings = with_log_lik_of(sampler, settings)
     launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
-    policy = with_default_draws(policy, launcher.min_draws)
+    if launcher.min_draws and leaves_draws_open(policy):
+        policy = replace(policy or Policy(), min_draws=launcher.min_draws)
+        settings = replace(settings, min_draws=settings.min_draws or launcher.min_draws)
     with termination_as_interrupt():
         return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)
 

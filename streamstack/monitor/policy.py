@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..errors import InputError
 from ..stats import checks
@@ -82,11 +82,9 @@ class Policy:
             raise InputError(f"min_chains ({self.min_chains}) is above max_chains ({self.max_chains})")
 
 
-def with_default_draws(policy: Policy | None, min_draws: int | None) -> Policy | None:
-    """The policy with a sampler's own `min_draws`, unless the user has chosen one."""
-    policy = Policy() if policy is None else policy
-    is_open = isinstance(policy, Policy) and isinstance(policy.min_draws, _Default)
-    return replace(policy, min_draws=min_draws) if min_draws and is_open else policy
+def leaves_draws_open(policy: Policy | None) -> bool:
+    """Whether the user has left `min_draws` at its default."""
+    return policy is None or isinstance(getattr(policy, "min_draws", None), _Default)
 
 
 def chains_to_cover(share: float | None) -> int:

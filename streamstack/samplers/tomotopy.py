@@ -22,15 +22,15 @@ from .lda.topics import VOCABULARY, top_words_of
 # The seed of the model that is built to learn the corpus. Chains get smaller ones.
 _FIRST_SEED = 2**31 - 1
 # The default schedule, from the experiment of benchmarks/topics.py. Recording a draw costs two to five sweeps, so none
-# is recorded while all chains still climb steeply, and the 50 draws of the monitor's first look are often enough.
+# is recorded while all chains still climb steeply, and few are recorded after that.
 _WARM_UP, _MIN_DRAWS = 100, 25
-_THINNING_RANGE = 3, 10
+_THINNING_RANGE = 6, 20
 _SCHEDULE_NOTE = "schedule"
 
 
 def _default_thinning(model: Model) -> int:
     """The longer the documents, the more slowly their proportions move. A clock would make seeded runs differ."""
-    return round(np.clip(math.sqrt(len(model.tokens.words) / len(model.lda.docs)) / 2, *_THINNING_RANGE))
+    return round(np.clip(math.sqrt(len(model.tokens.words) / len(model.lda.docs)), *_THINNING_RANGE))
 
 
 def _earlier_thinning(model: Model) -> int:
@@ -140,7 +140,7 @@ def tomotopy_sampler(
     build : callable
         `build(seed)` returns a `tomotopy.LDAModel` with that seed and with its documents added.
     thin : int, optional
-        Gibbs sweeps for each draw. By default there are 3 to 10, more for longer documents, and `run` then asks for
+        Gibbs sweeps for each draw. By default there are 6 to 20, more for longer documents, and `run` then asks for
         25 draws of a chain instead of 200. A store that is continued keeps the number that it began with.
     held_out : list of lists of str, optional
         For each of the model's documents, further words of that document that the model is not trained on.

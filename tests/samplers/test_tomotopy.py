@@ -110,8 +110,12 @@ def test_a_topic_that_other_chains_lack_is_unstable(store):
     assert_allclose([row["mode_weight"] for row in rows], [0.75, 0.75, 0.25, 0.25], atol=0.03)
 
 
+# The shared words keep the chains moving.
+MIXED = builder([[*words, "the", "of", "the"] for words in corpus(3, 22)], eta=0.5)
+
+
 def short_run(store, policy=None, **options):
-    sampler = ss.tomotopy_sampler(builder(corpus(3)), **options)
+    sampler = ss.tomotopy_sampler(MIXED, **options)
     result = ss.run(sampler, store, ss.Policy(min_chains=2, max_chains=2, **policy or {}), seed=1, workers=1)
     (sweeps,) = {model.global_step for _, model in ss.tomotopy_models(result)}
     return result, sweeps
@@ -120,23 +124,23 @@ def short_run(store, policy=None, **options):
 def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(tmp_path):
     lenient = {"min_ess": 0, "tolerance": 1, "drift_tolerance": 1}
     result, sweeps = short_run(tmp_path / "default.zarr", lenient)
-    assert result.decision.converged and sweeps == 100 + 3 * 50
+    assert result.decision.converged and sweeps == 100 + 6 * 25
     assert ss.stack(tmp_path / "default.zarr").decision.converged
     result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
-    assert result.draws.min() >= 200 and sweeps == 100 + 3 * (result.draws + result.discarded)[0]
-    result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=3)
-    assert result.draws.min() >= 200 and sweeps == 3 * (result.draws + result.discarded)[0]
+    assert result.draws.min() >= 200 and sweeps == 100 + 6 * (result.draws + result.discarded)[0]
+    result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=6)
+    assert result.draws.min() >= 200 and sweeps == 6 * (result.draws + result.discarded)[0]
 
 
 @pytest.mark.parametrize("has_checkpoints", [True, False])
 def test_a_store_of_the_earlier_default_thinning_goes_on_with_it(store, has_checkpoints):
-    earlier = ss.tomotopy_sampler(builder(corpus(3)), thin=33)  # what release 0.2 chose for this corpus
+    earlier = ss.tomotopy_sampler(MIXED, thin=32)  # what release 0.2 chose for this corpus
     earlier.choices = {}
     ss.run_chain(earlier, store, 0, seed=1, max_draws=20)
     if not has_checkpoints:
         files_of(store).chain("chain-0").checkpoints.clear()
     result, sweeps = short_run(store, {"max_draws": 50})
-    assert (result.draws + result.discarded).tolist() == [50, 50] and sweeps == 33 * 50
+    assert (result.draws + result.discarded).tolist() == [50, 50] and sweeps == 32 * 50
 
 
 def shuffled(seed):
