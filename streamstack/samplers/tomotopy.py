@@ -21,16 +21,15 @@ from .lda.topics import VOCABULARY, top_words_of
 
 # The seed of the model that is built to learn the corpus. Chains get smaller ones.
 _FIRST_SEED = 2**31 - 1
-# The default schedule, from the experiment of benchmarks/topics.py. Recording a draw costs two to five sweeps, so none
-# is recorded while all chains still climb steeply, and few are recorded after that.
-_WARM_UP, _MIN_DRAWS = 100, 25
-_THINNING_RANGE = 6, 20
+# The default schedule, from the experiment of benchmarks/topics.py. Recording a draw costs two to five sweeps, so few
+# are asked for, and none in a chain's first half. With 25 draws, distinct chains were often taken for one mode.
+_MIN_DRAWS, _THINNING_RANGE = 35, (4, 8)
 _SCHEDULE_NOTE = "schedule"
 
 
 def _default_thinning(model: Model) -> int:
     """The longer the documents, the more slowly their proportions move. A clock would make seeded runs differ."""
-    return round(np.clip(math.sqrt(len(model.tokens.words) / len(model.lda.docs)), *_THINNING_RANGE))
+    return round(np.clip(math.log2(len(model.tokens.words) / len(model.lda.docs)), *_THINNING_RANGE))
 
 
 def _earlier_thinning(model: Model) -> int:
@@ -86,7 +85,8 @@ class _Sampler(Adapter):
         self._build, self._given, self.top_words = build, given, top_words
         self._corpus, self._first_topics = model.corpus_digest(), digest(model.topics())
         self.held_out = None if held_out is None else _held_out_tokens(held_out, model)
-        self._default = {"thin": _default_thinning(model), "warmup": 0 if "thin" in given else _WARM_UP}
+        thin = _default_thinning(model)
+        self._default = {"thin": thin, "warmup": 0 if "thin" in given else _MIN_DRAWS * thin}
         self._earlier_default = {"thin": _earlier_thinning(model), "warmup": 0}
         self._follow(self._default)
         self.dims, self.coords = {}, {VOCABULARY: model.vocabulary}
@@ -140,13 +140,13 @@ def tomotopy_sampler(
     build : callable
         `build(seed)` returns a `tomotopy.LDAModel` with that seed and with its documents added.
     thin : int, optional
-        Gibbs sweeps for each draw. By default there are 6 to 20, more for longer documents, and `run` then asks for
-        25 draws of a chain instead of 200. A store that is continued keeps the number that it began with.
+        Gibbs sweeps for each draw. By default there are 4 to 8, more for longer documents, and `run` then asks for
+        35 draws of a chain instead of 200. A store that is continued keeps the number that it began with.
     held_out : list of lists of str, optional
         For each of the model's documents, further words of that document that the model is not trained on.
     warmup : int, optional
-        Sweeps to run before the first draw's: 100 by default, or none if `thin` is given. `run` finds any further
-        burn-in itself.
+        Sweeps to run before the first draw's: by default as many as for 35 draws, or none if `thin` is given. `run`
+        finds any further burn-in itself.
     top_words : int
         How many of each topic's most probable words are stored with each draw.
 

@@ -124,12 +124,12 @@ def short_run(store, policy=None, **options):
 def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(tmp_path):
     lenient = {"min_ess": 0, "tolerance": 1, "drift_tolerance": 1}
     result, sweeps = short_run(tmp_path / "default.zarr", lenient)
-    assert result.decision.converged and sweeps == 100 + 6 * 25
+    assert result.decision.converged and sweeps == 5 * (35 + 35)
     assert ss.stack(tmp_path / "default.zarr").decision.converged
     result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
-    assert result.draws.min() >= 200 and sweeps == 100 + 6 * (result.draws + result.discarded)[0]
-    result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=6)
-    assert result.draws.min() >= 200 and sweeps == 6 * (result.draws + result.discarded)[0]
+    assert result.draws.min() >= 200 and sweeps == 5 * (35 + result.draws + result.discarded)[0]
+    result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=5)
+    assert result.draws.min() >= 200 and sweeps == 5 * (result.draws + result.discarded)[0]
 
 
 @pytest.mark.parametrize("has_checkpoints", [True, False])
