@@ -49,7 +49,8 @@ class MonitorOfStore:
 
     def _publish(self, decision: Decision, stack: Stack | None = None) -> Decision:
         figures = self._state.verdict.figures
-        return self._journal.publish(decision, self._basis(stack or (figures.stack if figures else None)))
+        stack = stack or (figures.stack if figures else None)
+        return self._journal.publish(decision, self._basis(stack), stack.mode_names if stack else [])
 
     def _result(self, stack: Stack, decision: Decision, remarks: tuple[str, ...] = ()) -> Result:
         history, min_ess = tuple(self._journal.history), self._state.policy.min_ess
