@@ -98,7 +98,7 @@ def our_run(path, seed, store):
     build, held = problem(path)
     sampler = ss.tomotopy_sampler(build, held_out=held)
     result = ss.run(sampler, store, seed=seed, progress=False)
-    sweeps = sampler.thin * (result.draws + result.discarded)
+    sweeps = sampler.warmup + sampler.thin * (result.draws + result.discarded)
     print(f"seed {seed}: {result.decision.status}, {len(sweeps)} chains of {sweeps.max()} sweeps", file=sys.stderr)
     print(result.lpd_held_out / len(result.held_out_i))
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..monitor.interrupts import termination_as_interrupt
 from ..monitor.job_queue import JobQueue
 from ..monitor.loop import MonitorLoop, Update
-from ..monitor.policy import Policy, leaves_draws_open
+from ..monitor.policy import Policy, left_open
 from ..monitor.source import ChainSource
 from ..readers import load
 from ..report.terminal import LiveView
@@ -252,9 +252,9 @@ def run(
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
     settings = with_log_lik_of(sampler, settings)
     launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
-    if launcher.min_draws and leaves_draws_open(policy):
-        policy = replace(policy or Policy(), min_draws=launcher.min_draws)
-        settings = replace(settings, min_draws=settings.min_draws or launcher.min_draws)
+    if own := left_open(policy, launcher.policy_defaults):
+        policy = replace(policy or Policy(), **own)
+        settings = replace(settings, min_draws=settings.min_draws or own.get("min_draws"))
     with termination_as_interrupt():
         return _monitor(store, policy, launcher, None, interval, on_update, progress, settings)
 

@@ -1,8 +1,9 @@
 """What the user asks of the monitor."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError
 from ..stats import checks
@@ -10,8 +11,11 @@ from ..stats import checks
 _MISS_CHANCE = 0.05
 
 
-class _Default(int):
-    """A number that the user did not choose."""
+# Their types tell the numbers that the user did not choose.
+class _DefaultInt(int): ...
+
+
+class _DefaultFloat(float): ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +31,8 @@ class Policy:
     min_ess : float
         The stack's least effective sample size, and the least at which a parameter is trusted.
     min_draws : int
-        The least draws in a chain, after its burn-in. Unless it is given, `run` takes fewer from a `tomotopy_sampler`
-        that chooses its own thinning.
+        The least draws in a chain, after its burn-in. Under `run`, a `tomotopy_sampler` that chooses its own thinning
+        has other defaults for this and for `drift_tolerance`.
     min_chains : int, optional
         By default `run` starts 8 chains, and 12 once they disagree; `watch` needs 2.
     max_chains, max_draws, max_seconds : optional
@@ -41,9 +45,9 @@ class Policy:
     """
 
     tolerance: float = 0.01
-    drift_tolerance: float = 0.02
+    drift_tolerance: float = _DefaultFloat(0.02)
     min_ess: float = 100
-    min_draws: int = _Default(200)
+    min_draws: int = _DefaultInt(200)
     min_chains: int | None = None
     max_chains: int = None  # type: ignore[assignment]
     max_draws: int | None = None
@@ -82,9 +86,10 @@ class Policy:
             raise InputError(f"min_chains ({self.min_chains}) is above max_chains ({self.max_chains})")
 
 
-def leaves_draws_open(policy: Policy | None) -> bool:
-    """Whether the user has left `min_draws` at its default."""
-    return policy is None or isinstance(getattr(policy, "min_draws", None), _Default)
+def left_open(policy: Policy | None, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a sampler's own defaults for which the user has chosen no value."""
+    policy, unchosen = Policy() if policy is None else policy, (_DefaultInt, _DefaultFloat)
+    return {name: value for name, value in defaults.items() if isinstance(getattr(policy, name, None), unchosen)}
 
 
 def chains_to_cover(share: float | None) -> int:

@@ -66,7 +66,7 @@ class DaskLauncher(Launcher):
     ) -> None:
         super().__init__(store, seed, restart, discard)
         sampler = as_sampler(sampler) if restart else as_sampler(sampler).as_in(store)
-        self.min_draws = sampler.min_draws
+        self.policy_defaults = sampler.policy_defaults
         scheduling.check_client(client)
         self._checkpoint_seconds = checks.number(checkpoint_seconds, "checkpoint_seconds", above=0)
         self._sampler = pickled(sampler, "the sampler")

@@ -61,8 +61,8 @@ class Sampler(ABC):
     vectorized, superchain_size = False, 1
     # Whether its draws hold their log-likelihood. It is None if only they can tell.
     stores_log_lik: bool | None = None
-    # In the place of the policy's default, for a sampler that has spaced its draws to suit it.
-    min_draws: int | None = None
+    # In the place of the policy's own, for a sampler that has spaced its draws to suit them.
+    policy_defaults: Mapping[str, Any] = MappingProxyType({})
     # What it has chosen by itself. A new chain's record keeps these notes, for `as_in`.
     choices: Mapping[str, Any] = MappingProxyType({})
 

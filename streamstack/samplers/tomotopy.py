@@ -14,6 +14,7 @@ from ..chains.matrices import digest
 from ..errors import InputError, require
 from ..runs.protocol import Densities, Report, RunningChain, State
 from ..stats import checks
+from ..updater.burn_in import WARMED_UP_NOTE
 from .adapter import Adapter, StepCounter
 from .lda.collapsed import Tokens, log_densities, word_counts
 from .lda.model import STATE_FORMAT, Model, known_tokens
@@ -24,6 +25,8 @@ _FIRST_SEED = 2**31 - 1
 # The default schedule, from the experiment of benchmarks/topics.py. Recording a draw costs two to five sweeps, so few
 # are asked for, and none in a chain's first half. With 25 draws, distinct chains were often taken for one mode.
 _MIN_DRAWS, _THINNING_RANGE = 35, (4, 8)
+# The log-likelihood creeps up for thousands of sweeps, and predictions gain about a third of its drift from them all.
+_POLICY = {"min_draws": _MIN_DRAWS, "drift_tolerance": 0.04}
 _SCHEDULE_NOTE = "schedule"
 
 
@@ -98,8 +101,11 @@ class _Sampler(Adapter):
 
     def _follow(self, schedule: dict[str, int]) -> None:
         schedule = schedule | self._given
-        self.thin, self.warmup, self.choices = schedule["thin"], schedule["warmup"], {_SCHEDULE_NOTE: schedule}
-        self.min_draws = _MIN_DRAWS if "thin" not in self._given and self.thin == self._default["thin"] else None
+        self.thin, self.warmup = schedule["thin"], schedule["warmup"]
+        is_default = "thin" not in self._given and self.thin == self._default["thin"]
+        is_warm = is_default and self.warmup >= _MIN_DRAWS * self.thin
+        self.policy_defaults = _POLICY if is_default else {}
+        self.choices = {_SCHEDULE_NOTE: schedule, WARMED_UP_NOTE: _MIN_DRAWS * is_warm}
 
     def as_in(self, store: Store) -> "_Sampler":
         """Chains that are added follow the stored ones too, since chains are compared at equal numbers of draws."""

@@ -9,6 +9,9 @@ from ..chains.settings import Cuts
 from ..stats.burn_in import burn_in_lengths
 from .scored_chains import Scoring
 
+# A chain's record may note that its warm-up was chosen for so many draws. Burn-in is looked for once it has more.
+WARMED_UP_NOTE = "warmed_up_for"
+
 
 def _origin(chain: Chain, draws: int) -> Hashable:
     """Changes when a chain's first draws do."""
@@ -39,6 +42,8 @@ class BurnIn:
         kept, moved = [entry.chain for entry in scoring.entries], False
         for index, (chain, entry) in enumerate(zip(chains, scoring.entries, strict=True)):
             if not (cuts.automatic and entry.has_trace and entry.is_markov) or chain.name in cuts.burn_in:
+                continue
+            if chain.record and chain.draws <= chain.record.notes.get(WARMED_UP_NOTE, 0):
                 continue
             sums, cut = entry.main_trace.sums, entry.main_trace.burn_in
             if entry.chain.burn_in:

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
 import streamstack as ss
+from streamstack.monitor.policy import left_open
 from streamstack_storage.store import files_of
 
 THEMES = {"sea": 30, "sky": 20, "farm": 10}
@@ -126,10 +128,23 @@ def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(
     result, sweeps = short_run(tmp_path / "default.zarr", lenient)
     assert result.decision.converged and sweeps == 5 * (35 + 35)
     assert ss.stack(tmp_path / "default.zarr").decision.converged
+    assert left_open(replace(ss.Policy(min_draws=200), max_draws=9), {"min_draws": 1, "drift_tolerance": 2}) == {
+        "drift_tolerance": 2
+    }
     result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
     assert result.draws.min() >= 200 and sweeps == 5 * (35 + result.draws + result.discarded)[0]
     result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=5)
     assert result.draws.min() >= 200 and sweeps == 5 * (result.draws + result.discarded)[0]
+
+
+def test_burn_in_is_looked_for_once_a_chain_outgrows_its_default_warm_up(store):
+    ss.run_chain(ss.tomotopy_sampler(MIXED), store, 0, seed=1, max_draws=1)
+    log_lik = np.random.default_rng(0).normal(-0.1, 0.01, (40, 1500)) - (np.arange(40) < 5)[:, None]
+    params = {name: store.read("chain-0", name)[0] for name in files_of(store).chain("chain-0").parameters()}
+    for draws, has_cut in (log_lik[:34], False), (log_lik[34:], True):
+        with store.writer("chain-0") as writer:
+            writer.record((draw, params) for draw in draws.astype(np.float32))
+        assert ss.stack(store, discard="auto").discarded.any() == has_cut
 
 
 @pytest.mark.parametrize("has_checkpoints", [True, False])
