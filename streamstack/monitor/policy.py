@@ -32,7 +32,7 @@ class Policy:
         The stack's least effective sample size, and the least at which a parameter is trusted.
     min_draws : int
         The least draws in a chain, after its burn-in. Under `run`, a `tomotopy_sampler` that chooses its own thinning
-        has other defaults for this and for `drift_tolerance`.
+        has other defaults for this, `min_chains` and `drift_tolerance`.
     min_chains : int, optional
         By default `run` starts 8 chains, and 12 once they disagree; `watch` needs 2.
     max_chains, max_draws, max_seconds : optional
@@ -88,8 +88,11 @@ class Policy:
 
 def left_open(policy: Policy | None, defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a sampler's own defaults for which the user has chosen no value."""
-    policy, unchosen = Policy() if policy is None else policy, (_DefaultInt, _DefaultFloat)
-    return {name: value for name, value in defaults.items() if isinstance(getattr(policy, name, None), unchosen)}
+    policy, unchosen = Policy() if policy is None else policy, (_DefaultInt, _DefaultFloat, type(None))
+    found = {name: value for name, value in defaults.items() if isinstance(getattr(policy, name, 0), unchosen)}
+    if "min_chains" in found:
+        found["min_chains"] = min(found["min_chains"], policy.max_chains)
+    return found
 
 
 def chains_to_cover(share: float | None) -> int:

@@ -26,7 +26,8 @@ _FIRST_SEED = 2**31 - 1
 # are asked for, and none in a chain's first half. With 25 draws, distinct chains were often taken for one mode.
 _MIN_DRAWS, _THINNING_RANGE = 35, (4, 8)
 # The log-likelihood creeps up for thousands of sweeps, and predictions gain about a third of its drift from them all.
-_POLICY = {"min_draws": _MIN_DRAWS, "drift_tolerance": 0.04}
+# Chains nearly always disagree, so twelve start at once: eight may lack ESS, and would be made longer for it.
+_POLICY = {"min_draws": _MIN_DRAWS, "drift_tolerance": 0.04, "min_chains": 12}
 _SCHEDULE_NOTE = "schedule"
 
 

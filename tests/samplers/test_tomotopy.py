@@ -128,9 +128,8 @@ def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(
     result, sweeps = short_run(tmp_path / "default.zarr", lenient)
     assert result.decision.converged and sweeps == 5 * (35 + 35)
     assert ss.stack(tmp_path / "default.zarr").decision.converged
-    assert left_open(replace(ss.Policy(min_draws=200), max_draws=9), {"min_draws": 1, "drift_tolerance": 2}) == {
-        "drift_tolerance": 2
-    }
+    own = {"min_draws": 35, "drift_tolerance": 2, "min_chains": 12}
+    assert left_open(replace(ss.Policy(min_draws=200), max_chains=9), own) == {"drift_tolerance": 2, "min_chains": 9}
     result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
     assert result.draws.min() >= 200 and sweeps == 5 * (35 + result.draws + result.discarded)[0]
     result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=5)
