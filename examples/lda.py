@@ -105,7 +105,7 @@ def main():
     result = ss.run(sampler, arguments.store, ss.Policy(max_draws=arguments.max_draws), arguments.seed)
     print(result, result.compare(), sep="\n\n")
     if arguments.sampler == "tomotopy":
-        print(f"\n{ss.lda_topics(result)!r}")
+        print(f"\n{ss.lda_topics(result, consensus=True)!r}")
     print(f"\n{result.draws.sum()} draws; held out: {result.lpd_held_out / len(result.held_out_i):.4f} nats a token")
 
 
