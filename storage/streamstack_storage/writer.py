@@ -107,12 +107,22 @@ class ChainWriter:
         params : dict of numbers or arrays, optional
         held_out : (held-out observation,) array, optional
         """
-        with self._mutex:
-            self._wait_for_room()
-            if self._buffer.add_usual_draw(log_lik, params, held_out):
-                self._note_change(drawn=True)
-            else:
-                self._add(as_arrays(self.name, log_lik, params, held_out, one_draw=True))
+        try:
+            with self._mutex:
+                self._wait_for_room()
+                if self._buffer.add_usual_draw(log_lik, params, held_out):
+                    self._note_change(drawn=True)
+                else:
+                    self._add(as_arrays(self.name, log_lik, params, held_out, one_draw=True))
+        except BaseException:
+            self._let_go()
+            raise
+
+    def _let_go(self) -> None:
+        """In Python 3.14, Ctrl-C at the start of a `with` block leaves its lock held."""
+        with contextlib.suppress(RuntimeError):
+            while True:
+                self._mutex.release()
 
     def extend(self, log_lik: Any, params: Mapping[str, Any] | None = None, held_out: Any = None) -> None:
         """Add several draws.
@@ -216,6 +226,7 @@ class ChainWriter:
             with self._mutex:
                 self._closed = True
                 self._changed.notify_all()
+            self._let_go()
             self._thread.join()
             self._lock.release()
 

@@ -20,7 +20,7 @@ from ..runs.protocol import Densities, Report, RunningChain, State, Streams, Unf
 from ..stats import checks
 from .adapter import COMPILING, StepCounter
 from .jax_selection import jax_selection
-from .jax_tracing import forget_changed_arrays, on_arrays, program_text, tracing
+from .jax_tracing import forget_changed_arrays, is_key, on_arrays, program_text, tracing
 from .on_demand import MayStoreParametersOnly, Selection
 
 KEY_KIND = "threefry2x32"  # whatever kind is the default
@@ -92,18 +92,12 @@ class _Compiled:
         return self._program == program
 
 
-def _is_key(leaf: Any) -> bool:
-    import jax
-
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def arrays_of(tree: Any) -> dict[str, np.ndarray]:
     """Each leaf, under its path."""
     import jax
 
     return {
-        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
     }
 
@@ -123,7 +117,7 @@ def _leaf_from(arrays: dict[str, np.ndarray], path: Any, template: Any) -> Any:
     import jax
 
     array = arrays[jax.tree_util.keystr(path)]
-    if _is_key(template):
+    if is_key(template):
         return jax.random.wrap_key_data(array, impl=jax.random.key_impl(template))
     return jax.numpy.asarray(array)
 
@@ -231,10 +225,10 @@ class SegmentedSampler(MayStoreParametersOnly, Probed):
         compiled = self.started(copy.deepcopy(streams[0][0]))[0]
         carries = _first_carries(compiled.kernel, [own for own, _ in streams])
         if self.superchain_size > 1:
-            if not any(map(_is_key, jax.tree.leaves(carries))):
+            if not any(map(is_key, jax.tree.leaves(carries))):
                 raise InputError("this kernel's state has no JAX key, so its chains cannot share a starting point")
             shared = _first_carries(compiled.kernel, [leader for _, leader in streams])
-            carries = jax.tree.map(lambda own, leaders: own if _is_key(own) else leaders, carries, shared)
+            carries = jax.tree.map(lambda own, leaders: own if is_key(own) else leaders, carries, shared)
         return compiled.vectorized, carries
 
     def start_together(self, streams: Sequence[Streams], state: State | None, report: Report) -> RunningChain:

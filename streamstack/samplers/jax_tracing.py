@@ -1,6 +1,7 @@
 """Trace a JAX model with its own precision, and with its data as they now are."""
 
 import contextlib
+import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -50,9 +51,29 @@ def on_arrays(function: Callable[[Any], dict[str, Any]], doubles: bool) -> Calla
     return evaluate
 
 
+def _constants(program: Any) -> Iterator[Any]:
+    """The arrays in a jaxpr and in those that it calls."""
+    yield from getattr(program, "consts", ())
+    program = getattr(program, "jaxpr", program)
+    atoms = (*program.outvars, *(atom for equation in program.eqns for atom in equation.invars))
+    yield from (atom.val for atom in atoms if hasattr(atom, "val"))
+    for option in (option for equation in program.eqns for option in equation.params.values()):
+        for inner in option if isinstance(option, tuple) else (option,):
+            yield from _constants(inner) if hasattr(inner, "eqns") else ()
+
+
+def is_key(leaf: Any) -> bool:
+    import jax
+
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def program_text(function: Callable[[Any], Any], argument: Any) -> str:
     """The program that JAX now traces, data included. The same function is another model once its data change."""
     import jax
 
-    lowered = jax.jit(lambda argument: function(argument)).lower(argument)
-    return lowered.as_text() + str(lowered.out_tree)
+    traced, data = jax.jit(lambda argument: function(argument)).trace(argument), hashlib.sha256()
+    for constant in _constants(traced.jaxpr):  # recent versions of JAX leave them out of the text
+        data.update(np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).tobytes())
+    lowered = traced.lower()
+    return lowered.as_text() + str(lowered.out_tree) + data.hexdigest()
