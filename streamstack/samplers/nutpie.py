@@ -1,5 +1,6 @@
 """nutpie: copy a running sampler's draws into a store, and abort it when the monitor is done with it."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +56,9 @@ class NutpieFeed(ChainSource):
     def poll(self) -> None:
         if self._done or time.monotonic() < self._next_look:
             return
-        began, finished = time.monotonic(), self._sampler.is_finished
+        began, finished = time.monotonic(), False
+        with contextlib.suppress(TimeoutError):  # a busy nutpie may raise this in place of an answer
+            finished = self._sampler.is_finished
         caught_up = self._copy(groups_of(self._sampler.inspect()))
         if finished and caught_up:
             self._close()
