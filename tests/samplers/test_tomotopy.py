@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
 import streamstack as ss
+from streamstack.monitor.policy import left_open
+from streamstack_storage.store import files_of
 
 THEMES = {"sea": 30, "sky": 20, "farm": 10}
 
@@ -107,6 +110,51 @@ def test_a_topic_that_other_chains_lack_is_unstable(store):
     assert [row["words"] for row in rows] == ["a b", "e f", "a b", "c d"]
     assert_allclose([row["stability"] for row in rows], [1, 0, 1, 0])
     assert_allclose([row["mode_weight"] for row in rows], [0.75, 0.75, 0.25, 0.25], atol=0.03)
+
+
+# The shared words keep the chains moving.
+MIXED = builder([[*words, "the", "of", "the"] for words in corpus(3, 22)], eta=0.5)
+
+
+def short_run(store, policy=None, **options):
+    sampler = ss.tomotopy_sampler(MIXED, **options)
+    result = ss.run(sampler, store, ss.Policy(min_chains=2, max_chains=2, **policy or {}), seed=1, workers=1)
+    (sweeps,) = {model.global_step for _, model in ss.tomotopy_models(result)}
+    return result, sweeps
+
+
+def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(tmp_path):
+    lenient = {"min_ess": 0, "tolerance": 1, "drift_tolerance": 1}
+    result, sweeps = short_run(tmp_path / "default.zarr", lenient)
+    assert result.decision.converged and sweeps == 5 * (35 + 35)
+    assert ss.stack(tmp_path / "default.zarr").decision.converged
+    own = {"min_draws": 35, "drift_tolerance": 2, "min_chains": 12}
+    assert left_open(replace(ss.Policy(min_draws=200), max_chains=9), own) == {"drift_tolerance": 2, "min_chains": 9}
+    result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
+    assert result.draws.min() >= 200 and sweeps == 5 * (35 + result.draws + result.discarded)[0]
+    result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=5)
+    assert result.draws.min() >= 200 and sweeps == 5 * (result.draws + result.discarded)[0]
+
+
+def test_burn_in_is_looked_for_once_a_chain_outgrows_its_default_warm_up(store):
+    ss.run_chain(ss.tomotopy_sampler(MIXED), store, 0, seed=1, max_draws=1)
+    log_lik = np.random.default_rng(0).normal(-0.1, 0.01, (40, 1500)) - (np.arange(40) < 5)[:, None]
+    params = {name: store.read("chain-0", name)[0] for name in files_of(store).chain("chain-0").parameters()}
+    for draws, has_cut in (log_lik[:34], False), (log_lik[34:], True):
+        with store.writer("chain-0") as writer:
+            writer.record((draw, params) for draw in draws.astype(np.float32))
+        assert ss.stack(store, discard="auto").discarded.any() == has_cut
+
+
+@pytest.mark.parametrize("has_checkpoints", [True, False])
+def test_a_store_of_the_earlier_default_thinning_goes_on_with_it(store, has_checkpoints):
+    earlier = ss.tomotopy_sampler(MIXED, thin=32)  # what release 0.2 chose for this corpus
+    earlier.choices = {}
+    ss.run_chain(earlier, store, 0, seed=1, max_draws=20)
+    if not has_checkpoints:
+        files_of(store).chain("chain-0").checkpoints.clear()
+    result, sweeps = short_run(store, {"max_draws": 50})
+    assert (result.draws + result.discarded).tolist() == [50, 50] and sweeps == 32 * 50
 
 
 def shuffled(seed):
