@@ -40,6 +40,8 @@ lint: $(VENV)/.test
 benchmarks: $(VENV)/.test
 	$(BIN)/python benchmarks/speed.py $(if $(ARVIZ1),--arviz1 $(ARVIZ1))
 	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/many_chains.py
+	$(BIN)/python benchmarks/parsing.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/subsampling.py
 	$(BIN)/python benchmarks/large_adapters.py

@@ -93,14 +93,15 @@ class BlockWriter:
             notes = {SUPERCHAINS_NOTE: [starts[row_of[name]] for name in new]} if starts else {}
             homes |= dict.fromkeys(new, Record(bundle_name(new), "", notes=notes, members=new))
         wanted = {homes[name].name: homes[name] for name in names}
-        parts = [(self._open(home), home, _rows_of(arrays, home, row_of)) for home in wanted.values()]
-        for writer, _, part in parts:
-            if _needs_a_cast(part, writer.layouts):
-                conformed_copy(BLOCK, part, writer.layouts)
-        for writer, home, part in parts:
+        parts = {name: _rows_of(arrays, home, row_of) for name, home in wanted.items()}
+        # New chains come last, so that a block which is refused leaves none behind.
+        for home in sorted(wanted.values(), key=lambda home: not self._homes.keys() & {home.name, *home.members}):
+            if _needs_a_cast(parts[home.name], layouts := self._open(home).layouts):
+                conformed_copy(BLOCK, parts[home.name], layouts)
+        for home in wanted.values():
             ends = {name: self.draws[name] for name in home.members if name not in row_of}
             superchain = {key: home.notes[key] for key in home.notes.keys() & {SUPERCHAINS_NOTE}}
-            writer.add(part, superchain | ({ENDS_NOTE: ends} if ends else {}))
+            self._open(home).add(parts[home.name], superchain | ({ENDS_NOTE: ends} if ends else {}))
             self._ended |= ends.keys()
         for name in self._writers.keys() - wanted.keys():
             writer, home = self._writers.pop(name)

@@ -149,6 +149,7 @@ def test_swapped_axes_are_named():
         (lambda ll, mu: (ll, {"nu": mu}), "earlier draws have"),
         (lambda ll, mu: (ll[:2], {"mu": mu[:2]}), "not clear which"),
         (lambda ll, mu: (ll, {"mu": mu + 1j}), "cannot hold"),
+        (lambda ll, mu: (np.vstack([ll, ll]), {"mu": np.vstack([mu, mu]) + 1j}), "cannot hold"),
     ],
 )
 def test_a_bad_block_is_refused_whole(change, message):
@@ -160,7 +161,8 @@ def test_a_bad_block_is_refused_whole(change, message):
         monitor.extend(*draws_of(4, 30, 1))
         with pytest.raises(ss.InputError, match=message):
             monitor.extend(*change(log_lik, params["mu"]))
-        assert monitor.result().draws.tolist() == [60, 60, 60, 30]
+        monitor.extend(*draws_of(5, 30, 2))
+        assert monitor.result().draws.tolist() == [90, 90, 90, 60, 30]
 
 
 @pytest.mark.parametrize(
