@@ -28,6 +28,8 @@ from .state import Evidence
 # The monitor rests this many times as long as it works, so that the samplers get most of the processor. Scores in the
 # middle of a round are only for show.
 _REST, _REST_IN_A_ROUND = 2, 20
+# Working out the result takes about as long as this many earlier scorings. It may overrun a budget by so many seconds.
+_SCORINGS_TO_END, _LATE_SECONDS = 12, 2.0
 
 
 class OutOfTimeWithoutDraws(InputError):
@@ -168,6 +170,8 @@ class MonitorLoop(MonitorOfStore):
             evidence = replace(evidence, figures=state.verdict.figures)
         else:
             evidence = self._chains.scored(evidence, state, is_ending)
+            usual = min(time.monotonic() - began, self._scoring_rest.last_work)  # one slow scoring may be compilation
+            state = replace(state, seconds_kept=max(state.seconds_kept, _SCORINGS_TO_END * usual - _LATE_SECONDS))
             self._scoring_rest = self._scoring_rest.after(began, time.monotonic(), _REST_IN_A_ROUND)
         self._state = rule.step(state, evidence, began)[0]
         if self._state.round_started != state.round_started:  # the chains learn of the round only now

@@ -11,6 +11,8 @@ from .stragglers import ChainState, Track
 
 # Hopeless chains are stopped at the first look. Nothing else is made of so few draws.
 FIRST_LOOK = 50
+# The largest share of a budget of time that is not spent on sampling.
+_MOST_KEPT = 0.4
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class State:
     # The time and the total when draws were first seen, and the total at the last step.
     first_seen: tuple[float, int] | None = None
     total_draws: int = 0
+    # The part of a budget of time that is kept for working out the result.
+    seconds_kept: float = 0.0
 
     @classmethod
     def opening(cls, policy: Policy, floor: int, now: float, managed: bool = False, paced: bool = False) -> "State":
@@ -112,7 +116,8 @@ class State:
         return any(chain.draws < (self.orders.target or 0) for chain in self.awaited(chains))
 
     def is_out_of_time(self, now: float) -> bool:
-        return self.policy.max_seconds is not None and now - self.started >= self.policy.max_seconds
+        budget = self.policy.max_seconds
+        return budget is not None and now - self.started >= budget - min(self.seconds_kept, _MOST_KEPT * budget)
 
 
 def first_target(policy: Policy, floor: int) -> int:

@@ -66,6 +66,12 @@ def test_the_budget_counts_from_the_opening(now, status):
     assert rule.step(state, evidence_of(state, healthy([60, 60])), now)[2].status == status
 
 
+@pytest.mark.parametrize(("kept", "end"), [(10, 50), (1000, 36)])
+def test_time_is_kept_for_the_result_but_most_goes_to_sampling(kept, end):
+    state = replace(State.opening(ss.Policy(max_seconds=60), 50, 0.0), seconds_kept=kept)
+    assert [state.is_out_of_time(now) for now in (end - 0.1, end + 0.1)] == [False, True]
+
+
 def test_a_wait_for_parameters_ends_as_converged_when_time_runs_out():
     state = State.opening(ss.Policy(parameters="walk", max_seconds=60), 50, 0.0)
     evidence = evidence_of(state, healthy([400, 400]), walk=np.random.default_rng(0).random((2, 400)).cumsum(axis=1))
