@@ -170,8 +170,9 @@ class MonitorLoop(MonitorOfStore):
             evidence = replace(evidence, figures=state.verdict.figures)
         else:
             evidence = self._chains.scored(evidence, state, is_ending)
-            usual = min(time.monotonic() - began, self._scoring_rest.last_work)  # one slow scoring may be compilation
-            state = replace(state, seconds_kept=max(state.seconds_kept, _SCORINGS_TO_END * usual - _LATE_SECONDS))
+            if state.verdict.figures:  # the first scoring may be compilation
+                kept = _SCORINGS_TO_END * (time.monotonic() - began) - _LATE_SECONDS
+                state = replace(state, seconds_kept=max(0.0, kept))
             self._scoring_rest = self._scoring_rest.after(began, time.monotonic(), _REST_IN_A_ROUND)
         self._state = rule.step(state, evidence, began)[0]
         if self._state.round_started != state.round_started:  # the chains learn of the round only now
