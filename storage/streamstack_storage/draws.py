@@ -109,6 +109,12 @@ def layouts_for(arrays: Arrays, shard_bytes: int | None, members: int = 0) -> di
     return {name: layout.in_shards_of(shard_bytes) if shard_bytes else layout for name, layout in layouts.items()}
 
 
+def check_casts(chain: str, arrays: Arrays, layouts: dict[str, Layout]) -> None:
+    """Raises now what `conformed_copy` would about the values' types, so that a block is refused whole."""
+    if any(array.dtype != layouts[name].dtype for name, array in arrays.items() if name in layouts):
+        conformed_copy(chain, arrays, layouts)
+
+
 def conformed_copy(chain: str, arrays: Arrays, layouts: dict[str, Layout]) -> Arrays:
     """A private (draw, value) copy of each array, if it matches the chain's earlier draws."""
     arrays = {name: array for name, array in arrays.items() if name in layouts or name not in DIAGNOSTICS}

@@ -19,7 +19,7 @@ from .chain import Record, StoredChain, check_case, read_record
 from .checkpoints import CheckpointFile
 from .commit import Committer
 from .control import Orders
-from .draws import Arrays, as_arrays, conformed_copy, layouts_for, unpack
+from .draws import Arrays, as_arrays, check_casts, conformed_copy, layouts_for, unpack
 from .errors import CorruptStoreError, InputError
 from .labels import encode_labels, plain_labels
 from .layout import Layout
@@ -138,9 +138,8 @@ class ChainWriter:
         total = sum(array.nbytes for array in arrays.values())
         step = max(1, draws * self._buffer_bytes // max(1, 4 * total))
         pieces = [{k: v[start : start + step] for k, v in arrays.items()} for start in range(0, draws, step)]
-        if self._layouts and any(v.dtype != self._layouts[k].dtype for k, v in arrays.items() if k in self._layouts):
-            for piece in pieces:  # a block is refused whole or not at all
-                conformed_copy(self.name, piece, self._layouts)
+        for piece in pieces:
+            check_casts(self.name, piece, self._layouts)
         before = self.draws
         try:
             for piece in pieces:

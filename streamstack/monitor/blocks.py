@@ -9,8 +9,7 @@ import numpy as np
 
 from streamstack_storage.bundles import ENDS_NOTE, SUPERCHAINS_NOTE, bundle_name
 from streamstack_storage.chain import PARAMETER, POINTWISE, Record
-from streamstack_storage.draws import Arrays, conformed_copy
-from streamstack_storage.layout import Layout
+from streamstack_storage.draws import Arrays, check_casts
 from streamstack_storage.store import Store, files_of
 from streamstack_storage.writer import ManagedWriter
 
@@ -96,8 +95,7 @@ class BlockWriter:
         parts = {name: _rows_of(arrays, home, row_of) for name, home in wanted.items()}
         # New chains come last, so that a block which is refused leaves none behind.
         for home in sorted(wanted.values(), key=lambda home: not self._homes.keys() & {home.name, *home.members}):
-            if _needs_a_cast(parts[home.name], layouts := self._open(home).layouts):
-                conformed_copy(BLOCK, parts[home.name], layouts)
+            check_casts(BLOCK, parts[home.name], self._open(home).layouts)
         for home in wanted.values():
             ends = {name: self.draws[name] for name in home.members if name not in row_of}
             superchain = {key: home.notes[key] for key in home.notes.keys() & {SUPERCHAINS_NOTE}}
@@ -120,10 +118,6 @@ class BlockWriter:
         with contextlib.ExitStack() as closing:
             while self._writers:
                 closing.callback(self._writers.popitem()[1][0].close)
-
-
-def _needs_a_cast(arrays: Arrays, layouts: dict[str, Layout]) -> bool:
-    return any(values.dtype != layouts[name].dtype for name, values in arrays.items() if name in layouts)
 
 
 def _rows_of(arrays: Arrays, home: Record, row_of: dict[str, int]) -> Arrays:
