@@ -316,6 +316,37 @@ def burn_in(rng):
     return Problem(chain, *parts, np.array([[mean, sd]]), np.ones(1), between(rng, 4, 12), between(rng, 1000, 2000))
 
 
+def random_features(rng, blind_share=0.0, modes=None, correlation=0.0):
+    """Like networks: each mode is an exact regression on a hidden layer of its own, with many high Pareto k.
+
+    Some modes are blind to one input, and predict worse. Each chain has its own mode, unless there are only so many.
+    """
+    rows, count = between(rng, 60, 200), between(rng, 6, 12)
+    x, units = rng.standard_normal((rows + HELD_OUT, 4)), round(rows * rng.uniform(0.5, 1))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + x[:, 3] * rng.uniform(0.3, 1) + rng.normal(0, 0.3, len(x))
+    hidden, posteriors = [], []
+    for mode in range(modes or count):
+        seen = x * [1, 1, 1, mode >= blind_share * (modes or count)]
+        hidden.append(np.maximum(0, seen @ rng.standard_normal((4, units)) + rng.standard_normal(units)))
+        own, sd = hidden[-1][:rows], 1.0
+        for _ in range(30):  # the sd with the highest marginal likelihood
+            covariance = np.linalg.inv(own.T @ own / sd**2 + 4 * np.eye(units))
+            mean = covariance @ own.T @ y[:rows] / sd**2
+            sd = np.sqrt(np.sum((y[:rows] - own @ mean) ** 2) / (rows - units + 4 * covariance.trace()))
+        posteriors.append((mean, np.linalg.cholesky(covariance), sd))
+
+    def chain(rng, _, number, length):
+        mean, root, _ = posteriors[mode := number % len(hidden)]
+        z = np.column_stack([autoregressive(rng, length, correlation) for _ in mean])
+        return np.column_stack([mean + z @ root.T, np.full(length, mode)])
+
+    def log_lik(theta, part):
+        mode = int(theta[0, -1])
+        return normal(y[part], theta[:, :-1] @ hidden[mode][part].T, posteriors[mode][2])
+
+    return Problem(chain, *_split(log_lik, rows), np.empty((0, 2)), np.ones(1), count, between(rng, 200, 1000))
+
+
 # The method was tuned on the first half. Faults that the second half showed were mended, and measured on new seeds.
 TUNING = {
     "well-mixed chains": regression,
@@ -342,12 +373,20 @@ TESTING = {
     "stored burn-in": burn_in,
 }
 FAMILIES = TUNING | TESTING
+# Their parameters mean nothing, so only their weights are judged.
+FOR_WEIGHTS_ONLY = {
+    "random hidden layers": random_features,
+    "slow random hidden layers": functools.partial(random_features, correlation=0.9),
+    "hidden layers, half of them worse": functools.partial(random_features, blind_share=0.5),
+    "three recurring hidden layers": functools.partial(random_features, blind_share=0.5, modes=3),
+    "slow hidden layers, half of them worse": functools.partial(random_features, blind_share=0.5, correlation=0.9),
+}
 
 
 def problem_of(family, seed):
     """The problem, and the generator for its chains."""
     rng = np.random.default_rng([seed, *family.encode()])
-    return FAMILIES[family](rng), rng
+    return (FAMILIES | FOR_WEIGHTS_ONLY)[family](rng), rng
 
 
 def finished_run(family, seed):

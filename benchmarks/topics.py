@@ -75,20 +75,18 @@ def held_out_densities(model, held):
     return densities
 
 
-def long_run(path):
-    (build, held), seconds, total, draws = problem(path), 0.0, 0.0, 0
-    for chain in range(CHAINS):
+def long_chain(build, held, seed):
+    """Each held-out token's mean density, and the CPU seconds."""
+    began = time.process_time()
+    model = build(seed)
+    model.train(WARM_UP, workers=1)
+    seconds, densities, total = time.process_time() - began, held_out_densities(model, held), 0.0
+    while model.global_step < SWEEPS:
         began = time.process_time()
-        model = build(chain + 1)
-        model.train(WARM_UP, workers=1)
+        model.train(SCORED_EVERY, workers=1)
         seconds += time.process_time() - began
-        densities = held_out_densities(model, held)
-        while model.global_step < SWEEPS:
-            began = time.process_time()
-            model.train(SCORED_EVERY, workers=1)
-            seconds += time.process_time() - began
-            total, draws = total + densities().astype(float), draws + 1
-    return float(np.log(total / draws).mean()), seconds
+        total = total + densities().astype(float)
+    return total * SCORED_EVERY / (SWEEPS - WARM_UP), seconds
 
 
 def our_run(path, seed, store):
@@ -126,8 +124,16 @@ def main():
     if arguments.store:
         return our_run(arguments.corpus, arguments.first_seed, arguments.store)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    scores, seconds = zip(*(timed_run(arguments.corpus, seed) for seed in seeds), strict=True)
-    long_score, long_seconds = arguments.long_run or long_run(arguments.corpus)
+    (build, held), ours, chains = problem(arguments.corpus), [], []
+    # The machine's speed wanders, so the long run's chains take turns with our runs.
+    for seed, turn in zip(seeds, np.array_split(range(1, CHAINS + 1), len(seeds)), strict=True):
+        ours.append(timed_run(arguments.corpus, seed))
+        chains += [] if arguments.long_run else [long_chain(build, held, int(chain)) for chain in turn]
+    scores, seconds = zip(*ours, strict=True)
+    long_score, long_seconds = arguments.long_run or (
+        np.log(np.mean([densities for densities, _ in chains], axis=0)).mean(),
+        sum(took for _, took in chains),
+    )
     print(f"the long run: {long_score:.4f} nats a token in {long_seconds:.1f} CPU seconds")
     verdict("largest share of its CPU time", max(seconds) / long_seconds, at_most=0.15)
     verdict("largest held-out loss, nats a token", long_score - min(scores), at_most=0.005)

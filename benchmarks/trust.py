@@ -97,7 +97,8 @@ def table_of(pool, function, seeds):
 
 
 def weights(pool, seeds, arguments):
-    runs = {name: (functools.partial(weights_of, name), seeds) for name in arguments.families}
+    names = [*arguments.families, *(families.FOR_WEIGHTS_ONLY if arguments.families is families.FAMILIES else ())]
+    runs = {name: (functools.partial(weights_of, name), seeds) for name in names}
     for name in real_samplers.REAL if arguments.data else ():
         runs[name] = functools.partial(_real_weights_of, name, arguments.data, arguments.keep), REAL_SEEDS
     tables = {}

@@ -16,8 +16,7 @@ from scipy import stats
 import streamstack as ss
 
 HIDDEN = (16, 16, 16, 16)
-# Such chains go on gaining slowly for millions of steps, so this says which gains are not worth twice the time.
-POLICY = ss.Policy(predictions_only=True, tolerance=0.05, drift_tolerance=0.2, max_chains=8, max_draws=400)
+POLICY = ss.Policy(predictions_only=True)
 
 
 def network(weights, x):

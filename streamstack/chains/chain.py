@@ -45,6 +45,8 @@ class Chain:
     # The first draws that are left out: all of them, and those of them that were found to be burn-in.
     discarded: int = 0
     burn_in: int = 0
+    # If its first half is its warm-up, the draws that it would have kept at half its length.
+    earlier: "Chain | None" = None
     # Under `subsample`, `log_lik` holds only the observations at these positions of `whole_log_lik`.
     sample: np.ndarray | None = None
     whole_log_lik: Matrix | None = None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..stats.modes import joined
 from ..stats.solver import Allocate
 from ..updater.grouping import Grouping
 from ..updater.scored_chain import ScoredChain
@@ -26,7 +27,7 @@ def census_of(entries: list[ScoredChain], tolerance: float, allocate: Allocate) 
         return Census()
     grouping = Grouping(entries, allocate, only_markov=True)
     chains = grouping.sampling
-    modes = [mode for mode in grouping.groups if chains.ess[mode[0]] >= _SETTLED_ESS]
+    modes = [mode for mode in joined(grouping.groups, grouping.tied) if chains.ess[mode[0]] >= _SETTLED_ESS]
     modes.sort(key=lambda mode: -chains.level[mode[0]])
     sizes = tuple(len({entries[at].chain.start for at in mode}) for mode in modes)
     if len(modes) < 2:

@@ -16,6 +16,11 @@ from .policy import Policy
 _MOST_OBSERVATIONS = 50_000
 _NO_WEIGHT = 0.01
 _DRIFT_Z = 3.0
+# One wild draw can own a harmonic mean, so no observation may gain or lose more nats than this in it.
+_MOST_GAIN = 1.0
+# A warm-up must gain the tolerance in so many draws. On the networks of benchmarks/networks.py, it then ends where a
+# doubling gains about 0.03 nats on new data.
+_DRAWS_FOR_A_GAIN = 25
 # Under `subsample`, a gain or a loss is taken to be this many standard errors larger than it seems.
 _SUBSAMPLING_Z = 2.0
 # A chain is climbing toward the rest if, at its recent rate, it would reach them in this many times its draws.
@@ -46,13 +51,14 @@ class Gains:
     """Modes are compared, so that a slow or stuck chain gains nothing. Chains are numbered among the scored."""
 
     def __init__(self, stack: Stack, policy: Policy) -> None:
-        self._policy = policy
+        self._policy, self._is_loo = policy, stack.scoring.criterion == "loo"
         scoring, candidates, fair = stack.scoring, stack.candidates, stack.fair
         assert len(candidates.members) == len(scoring.scored)
         self.entries = [scoring.entries[index] for index in scoring.scored]
         self.names = [entry.chain.name for entry in self.entries]
         self.weights = stack.weights[scoring.scored]
         self._modes = fair.members if fair else [[chain] for chain in range(len(self.entries))]
+        self._tied = fair.tied if fair else []
         by_mode = fair.lpd if fair else candidates.lpd
         self._estimator = stack.subsampling.estimator if stack.subsampling else None
         self._rows, self._counts = _sample(by_mode, candidates.counts, self._estimator is not None)
@@ -85,10 +91,28 @@ class Gains:
 
     @cached_property
     def draws_gain(self) -> float:
-        """What the stack gained from the last doubling of the draws."""
-        now, then = (mixture_lpd(lpd, self.weights) for lpd in (self._lpd, self._earlier))
+        """What the stack gained from the last doubling of the draws.
+
+        Chains that are still warming up fit the training data ever better, and their mixture's score rises even as they
+        overfit. So their draws are scored as one sample, which makes a harmonic mean of the chains' densities.
+        """
+        if self._is_loo and any(entry.chain.earlier for entry in self.entries):
+            now, then = (-mixture_lpd(-np.maximum(lpd, -1e300), self.weights) for lpd in (self._lpd, self._earlier))
+            now, then = np.clip(now - then, -_MOST_GAIN, _MOST_GAIN), np.zeros(len(now))
+        else:
+            now, then = (mixture_lpd(lpd, self.weights) for lpd in (self._lpd, self._earlier))
         gain = weighted_total(now, self._counts) - weighted_total(then, self._counts)
         return gain / self._size + self._margin(now, then)
+
+    @property
+    def least_gain(self) -> float:
+        """What the last doubling must have gained for another to be worth its draws.
+
+        A network's warm-up gains about as much at every doubling, while each costs twice the last. So its gain is
+        judged against the draws that it took.
+        """
+        lengths = [entry.chain.draws for entry in self.entries if entry.chain.earlier]
+        return self._policy.tolerance * max(1.0, min(lengths, default=0) / _DRAWS_FOR_A_GAIN)
 
     def _loss_without_modes(self, lost: list[int]) -> float:
         # Dropping modes without refitting bounds the loss, and often settles it.
@@ -194,7 +218,7 @@ class Gains:
         )
         best = moving[int(levels.argmax())]
         change, error = self._trends_of_modes(moving)
-        gap = levels.max() - levels
+        gap = (levels.max() - levels) * ~np.isin(moving, self._tied * (best in self._tied))
         traces = [self.entries[chain].main_trace for chain in moving]
         # A strong prior holds every chain on a slope. Down the best chain's hill, variance grows by twice the gap.
         variances = np.array([trace.total_variance for trace in traces]) / self._observations[moving]

@@ -37,8 +37,8 @@ def more_draws(figures: Figures, policy: Policy) -> findings.DrawsNeed | None:
         return findings.Drifting(excess, figures.drifting_weight, figures.stack.cuts.automatic)
     if figures.creeping:
         return figures.creeping
-    if figures.draws_gain > policy.tolerance:
-        return findings.StillGaining(figures.draws_gain / policy.tolerance, figures.draws_gain)
+    if figures.draws_gain > figures.least_gain:
+        return findings.StillGaining(figures.draws_gain / figures.least_gain, figures.draws_gain)
     return findings.LowEss(policy.min_ess / ess, ess) if ess < policy.min_ess else None
 
 

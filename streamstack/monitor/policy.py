@@ -22,6 +22,9 @@ class _DefaultFloat(float): ...
 class Policy:
     """When to stop. docs/monitor.md gives the rules and their calibration.
 
+    Under `run`, a sampler that chooses its own schedule has some defaults of its own: a `tomotopy_sampler` without
+    `thin`, and a `blackjax_sampler` with `warmup="auto"`.
+
     Attributes
     ----------
     tolerance : float
@@ -31,8 +34,7 @@ class Policy:
     min_ess : float
         The stack's least effective sample size, and the least at which a parameter is trusted.
     min_draws : int
-        The least draws in a chain, after its burn-in. Under `run`, a `tomotopy_sampler` that chooses its own thinning
-        has other defaults for this, `min_chains` and `drift_tolerance`.
+        The least draws in a chain, after its burn-in.
     min_chains : int, optional
         By default `run` starts 8 chains, and 12 once they disagree; `watch` needs 2.
     max_chains, max_draws, max_seconds : optional

@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
-from ..result.advice import UNRELIABLE_SHARE
 from ..result.decision import Decision
 from ..result.trust import DIVERGENCE_REMEDY, Trust
+from ..stats.modes import CONSTANTS
 from ..text.plain import listed
 from ..updater.record import Stack
 from . import findings
@@ -138,6 +138,11 @@ def decision_of(state: State, no_draws: str = "Waiting for the first draws.", ca
     if verdict.trust:
         reason, trusted, why = _converged(verdict.trust, state.policy)
         reason += verdict.trust.sample_note
+        if verdict.measures and verdict.measures.draws_gain > state.policy.tolerance:
+            reason += (
+                f" The last doubling of the warm-up still gained {verdict.measures.draws_gain:.2g} nats an "
+                "observation, which is too little for the draws that it took. A lower tolerance goes further."
+            )
     elif is_over:
         reason = _ending(state, draws, chains, cause)
     else:
@@ -151,7 +156,7 @@ def decision_of(state: State, no_draws: str = "Waiting for the first draws.", ca
     if is_over and verdict.measures and verdict.status not in ("stopped", "interrupted"):
         share = f"{verdict.measures.mode_share_covered:.1%}"
         reason += f" These chains find, with 95% chance, a mode that at least {share} of starts lead to."
-    if fields.get("high_k_share", 0) > UNRELIABLE_SHARE and not verdict.unjudged:
+    if fields.get("high_k_share", 0) > CONSTANTS.unreliable and not verdict.unjudged:
         reason += f" lpd_loo is unreliable: {fields['high_k_share']:.0%} of Pareto k are above 0.7."
     return Decision(
         action="stop" if orders.stop_all else "add_chains" if orders.add_chains else "continue",

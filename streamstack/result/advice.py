@@ -7,6 +7,7 @@ import numpy as np
 
 from ..chains.chain import Chain
 from ..chains.settings import Settings
+from ..stats.modes import CONSTANTS
 from ..stats.pareto import k_threshold
 from ..stats.rivals import FROM_LOG_DENSITY, FROM_LOG_LIK
 from ..text.plain import listed
@@ -20,7 +21,6 @@ from .observations import MOST_REFITS, k_limit, mode_k, notable_modes
 from .places import shown_modes
 from .subsample import subsample_warnings
 
-UNRELIABLE_SHARE = 0.05
 _HIGH_RHAT = 1.1
 _MOST_FAULTS = 4
 # A loss of so few nats in all is not worth a warning.
@@ -117,11 +117,13 @@ def _about_pareto_k(stack: Stack) -> Iterator[str]:
     groups = stack.modes if stack.fair else [[at] for at in stack.scoring.scored]
     k = functools.reduce(np.maximum, (mode_k(stack, members) for members in notable_modes(stack, groups)))
     high = np.flatnonzero(k > threshold)
-    if share > UNRELIABLE_SHARE:
+    if share > CONSTANTS.unreliable:
         few = f" {_remedy_for_k(stack, high, 1.0)}" * (0 < len(high) <= MOST_REFITS)
+        is_tied = stack.fair and stack.fair.tied
+        weights = "Chains that it cannot rank share their weight evenly" if is_tied else "The weights often still serve"
         yield (
-            f"{share:.0%} of Pareto k are above 0.7, so lpd_loo is unreliable and likely too high. The weights often "
-            f'still serve; to be sure, stream a held-out log-likelihood and use criterion="held-out".{few}'
+            f"{share:.0%} of Pareto k are above 0.7, so lpd_loo is unreliable and likely too high. {weights}; "
+            f'to be sure, stream a held-out log-likelihood and use criterion="held-out".{few}'
         )
     elif len(high):
         yield (
@@ -236,7 +238,8 @@ def warnings_for(stack: Stack, min_ess: float, check_parameters: bool) -> list[s
         *_about_approximations(scoring),
     ]
     carrying = [e for e, w in zip(scoring.entries, weights, strict=True) if w >= NOTABLE_WEIGHT and not e.is_point]
-    if unmixed := [entry.chain.name for entry in carrying if entry.main_trace.rhat > _HIGH_RHAT]:
+    # A chain whose warm-up the monitor ends is expected to move on, and the verdict says whether that still matters.
+    if unmixed := [e.chain.name for e in carrying if e.main_trace.rhat > _HIGH_RHAT and not e.chain.earlier]:
         found.append(
             f"Split R-hat is above {_HIGH_RHAT} within {listed(unmixed)}: the log-likelihood is still moving. "
             "Sample longer."

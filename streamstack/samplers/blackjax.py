@@ -10,6 +10,7 @@ from ..errors import InputError, require
 from ..runs.probes import off_zero
 from ..runs.protocol import Densities
 from ..stats import checks
+from ..updater.burn_in import HALF_IS_WARM_UP_NOTE
 from .adapter import simple_options
 from .blackjax_moves import ALGORITHMS, Hamiltonian, Moves
 from .jax_model import JaxModel
@@ -18,8 +19,9 @@ from .jax_segments import Kernel, SegmentedSampler, jax_key
 from .on_demand import Selection
 
 _THIN_WITHOUT_REJECTIONS = 50
-# The length of a warm-up that ends by itself.
-_ENDLESS = 1 << 29
+# Under warmup="auto", the gain of the last doubling tells whether the chains still climb. A single network's chain
+# wanders by tenths of a nat, so the test of drift is left to catch only the grossest.
+_POLICY_OF_WARM_UP = {"drift_tolerance": 0.5, "min_draws": 100}
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
@@ -48,7 +50,7 @@ def _optimized(optimizer: Any, moves: Moves, key: Any, climb: Any, steps: Any) -
     """The key, and the position with the optimizer's state, after so many steps up the log density."""
     import jax
 
-    model, size = moves.warming, moves.batch_size
+    model, size = moves.model, moves.batch_size
 
     def step(_: Any, carry: Any) -> Any:
         (key, own), (position, state) = jax.random.split(carry[0]), carry[1]
@@ -63,15 +65,17 @@ class _BlackJax(SegmentedSampler):
     state_format = "blackjax"
 
     def __init__(
-        self, moves: Moves, init: Any, segment: int, thin: int, warmup: int, validation: Any, optimizer: Any, climb: int
+        self, moves: Moves, init: Any, segment: int, thin: int, warmup: int | None, optimizer: Any, climb: int
     ) -> None:
-        """`climb` counts the optimizer's steps, which come before the kernel's `warmup`."""
-        super().__init__(segment, climb + warmup, "blackjax")
+        """`climb` counts the optimizer's steps, which come before the kernel's `warmup`. That is None if automatic."""
+        super().__init__(segment, climb + (warmup or 0), "blackjax")
         self._moves, self._model, self._init, self.thin = moves, moves.model, init, thin
-        self._validation, self._optimizer, self._climb = validation, optimizer, climb
+        self._optimizer, self._climb = optimizer, climb
+        if warmup is None:
+            self.choices, self.policy_defaults = {HALF_IS_WARM_UP_NOTE: True}, _POLICY_OF_WARM_UP
 
     def settings(self) -> dict[str, Any]:
-        own = {"thin": self.thin > 1 and self.thin, "validation": self._validation, "optimizer_steps": self._climb}
+        own = {"thin": self.thin > 1 and self.thin, "optimizer_steps": self._climb}
         given = {name: value for name, value in own.items() if value}
         return {
             **super().settings(),
@@ -116,28 +120,25 @@ class _BlackJax(SegmentedSampler):
         import jax.numpy as jnp
 
         model, moves, optimizer, climb = self._model, copy.copy(self._moves), self._optimizer, self._climb
-        moves.prepare(_of_floats(self._init(np.random.default_rng(0))), self.warmup - climb, self._validation)
+        moves.prepare(_of_floats(self._init(np.random.default_rng(0))), self.warmup - climb)
 
-        def state_at(key: Any, position: Any, model: JaxModel) -> Any:
-            return _firm(moves.state_at(jax.random.fold_in(key, 2), position, model))
+        def state_at(key: Any, position: Any) -> Any:
+            return _firm(moves.state_at(jax.random.fold_in(key, 2), position))
 
         @jax.jit
         def first_carry(key: Any, position: Any) -> Any:
             climbing = [(position, optimizer.init(position))] if climb else []
-            return _firm((key, state_at(key, position, moves.warming), moves.first_tuning(position), *climbing))
+            return _firm((key, state_at(key, position), moves.first_tuning(position), *climbing))
 
         def warm_up(carry: Any, first: Any, last: Any) -> Any:
             key, state, tuning, *climbing = carry
             climbed = jnp.minimum(last, climb) - jnp.minimum(first, climb)
             if climb:
                 key, climbing[0] = _optimized(optimizer, moves, key, climbing[0], climbed)
-                state = jax.lax.cond(climbed > 0, lambda: state_at(key, climbing[0][0], moves.warming), lambda: state)
+                state = jax.lax.cond(climbed > 0, lambda: state_at(key, climbing[0][0]), lambda: state)
             first, last = jnp.maximum(first - climb, 0), jnp.maximum(last - climb, 0)
             key, state, tuning, gradients = moves.warm_up(key, state, tuning, first, last)
             return (key, state, tuning, *climbing), (climbed + gradients) * moves.gradient_cost
-
-        def with_all_rows(carry: Any) -> Any:
-            return carry[0], state_at(carry[0], moves.position(carry[1]), model), *carry[2:]
 
         def step(carry: Any) -> Any:
             def move(walk: Any, _: None) -> Any:
@@ -158,24 +159,15 @@ class _BlackJax(SegmentedSampler):
             lambda carry: moves.position(carry[1]),
             self._densities,
             warm_up,
-            is_warm=lambda carry: bool(self._validation) and carry[2].windows.is_warm,
-            warmed=with_all_rows,
         )
 
 
-def _warm_up(moves: Moves, warmup: Any, validation: Any) -> tuple[int, float | None]:
-    """Its steps, and the share of the rows by which it ends."""
+def _warm_up_steps(moves: Moves, warmup: Any) -> int | None:
     if not (isinstance(warmup, str) and warmup == "auto"):
-        if validation is not None:
-            raise InputError('validation is the share of rows that ends a warm-up; it needs warmup="auto"')
-        return checks.whole_number(warmup, 'warmup, unless "auto",', int(isinstance(moves, Hamiltonian))), None
+        return checks.whole_number(warmup, 'warmup, unless "auto",', int(isinstance(moves, Hamiltonian)))
     if isinstance(moves, Hamiltonian):
         raise InputError(f"the window adaptation of {moves.algorithm} needs its length beforehand; give it as warmup")
-    if moves.model.data is None:
-        raise InputError('warmup="auto" sets some rows aside, so it needs log_prior and data in place of log_density')
-    share = 0.1 if validation is None else float(checks.number(validation, "validation", above=0))
-    moves.model.split(share)  # refuses a share that cannot serve
-    return _ENDLESS, share
+    return None
 
 
 def blackjax_sampler(
@@ -186,7 +178,6 @@ def blackjax_sampler(
     log_prior: Callable[[Any], Any] | None = None,
     data: Any = None,
     warmup: int | str = 1000,
-    validation: float | None = None,
     algorithm: str = "nuts",
     optimizer: Any = None,
     optimizer_steps: int | None = None,
@@ -212,10 +203,8 @@ def blackjax_sampler(
         In place of `log_density`: the log prior density of a position, and an array, tuple or dict of arrays with a
         row for each observation. `log_lik(position, rows)` then gets some of the rows, and `held_out` may be others.
     warmup : int or "auto"
-        With "auto", each chain leaves out some rows of `data` until its predictions of them no longer clearly improve.
-        It then samples from the posterior of all rows. That is not for NUTS and HMC.
-    validation : float, optional
-        The share of the rows that "auto" leaves out, by default 0.1.
+        With "auto", the monitor ends the warm-up. Its steps are stored too, the first half of each chain is left out,
+        and the chains go on until doubling them no longer improves the stack. That is not for NUTS and HMC.
     algorithm : {"nuts", "hmc", "mclmc", "sgld", "sghmc", "sgnht"}
     optimizer : optax.GradientTransformation, optional
         Before the warm-up, it climbs the log density for `optimizer_steps` steps, by default 1,000.
@@ -250,8 +239,8 @@ def blackjax_sampler(
     climb = checks.whole_number(1000 if optimizer_steps is None else optimizer_steps, "optimizer_steps", 0)
     usual_thin = 1 if isinstance(moves, Hamiltonian) else _THIN_WITHOUT_REJECTIONS
     thin = usual_thin if thin is None else checks.whole_number(thin, "thin", 1)
-    warming = _warm_up(moves, warmup, validation)
-    sampler = _BlackJax(moves, init, segment, thin, *warming, optimizer, 0 if optimizer is None else climb)
+    steps = _warm_up_steps(moves, warmup)
+    sampler = _BlackJax(moves, init, segment, thin, steps, optimizer, 0 if optimizer is None else climb)
     sampler.set_storing(store_log_lik)
     sampler.set_vectorized(vectorized, superchain_size)
     return sampler

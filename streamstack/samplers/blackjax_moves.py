@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..stats import checks
-from . import jax_validation
 from .blackjax_warm_up import OPTIONS, WindowAdaptation
 from .hamiltonian import diagnostics, filled_tree
 from .jax_model import JaxModel
@@ -29,7 +28,7 @@ def _named_arguments(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 class Moves(ABC):
-    """Pure functions of a kernel's state and its tuning. `warming` is the model of the rows that the warm-up sees."""
+    """Pure functions of a kernel's state and its tuning."""
 
     # The rows in a stochastic gradient.
     batch_size: int | None = None
@@ -37,7 +36,7 @@ class Moves(ABC):
     options: dict[str, Any]
 
     def __init__(self, algorithm: str, model: JaxModel, options: dict[str, Any]) -> None:
-        self.algorithm, self.model, self.warming = algorithm, model, model
+        self.algorithm, self.model = algorithm, model
 
     @property
     def gradient_cost(self) -> float:
@@ -45,11 +44,11 @@ class Moves(ABC):
         return self.batch_size / self.model.rows if self.batch_size else 1.0
 
     @abstractmethod
-    def prepare(self, example: Any, warmup: int, validation: float | None) -> None:
+    def prepare(self, example: Any, warmup: int) -> None:
         """Call it before the rest, which it readies for the data as they now are."""
 
     @abstractmethod
-    def state_at(self, key: Any, position: Any, model: JaxModel) -> Any: ...
+    def state_at(self, key: Any, position: Any) -> Any: ...
 
     @abstractmethod
     def first_tuning(self, position: Any) -> Any: ...
@@ -96,7 +95,7 @@ class Hamiltonian(Moves):
             raise InputError(f"blackjax.{algorithm} needs the option {missing[0]}; pass it to blackjax_sampler")
         self.options = {name: value for name, value in options.items() if name in of_warm_up}
 
-    def prepare(self, example: Any, warmup: int, validation: float | None) -> None:
+    def prepare(self, example: Any, warmup: int) -> None:
         import blackjax
 
         self._library, self._steps = getattr(blackjax, self.algorithm), warmup
@@ -107,8 +106,8 @@ class Hamiltonian(Moves):
         """Another integrator takes an unknown number of gradients in each of its steps."""
         return 0.0 if "integrator" in self.options else 1.0
 
-    def state_at(self, key: Any, position: Any, model: JaxModel) -> Any:
-        return self._library.init(position, model.log_density)
+    def state_at(self, key: Any, position: Any) -> Any:
+        return self._library.init(position, self.model.log_density)
 
     def first_tuning(self, position: Any) -> Any:
         return self._adaptation.first(position)
@@ -134,7 +133,6 @@ class Hamiltonian(Moves):
 
 class _Tuning(NamedTuple):
     step_size: Any
-    windows: Any
     # Of mclmc: its steps so far, the weight of those that the step size rests on, and each gradient's mean square.
     steps: Any = None
     evidence: Any = None
@@ -145,7 +143,6 @@ class _Langevin(Moves):
     """A kernel without rejections. Its state holds the position as one vector, which is faster than a tree."""
 
     _gradients: int
-    _validation: JaxModel | None
 
     def _checked(self, options: dict[str, Any], known: list[str]) -> dict[str, Any]:
         if unknown := sorted(options.keys() - known):
@@ -157,38 +154,32 @@ class _Langevin(Moves):
                 checks.number(value, name, **{"least" if name in ("beta", "temperature") else "above": 0})
         return options
 
-    def prepare(self, example: Any, warmup: int, validation: float | None) -> None:
+    def prepare(self, example: Any, warmup: int) -> None:
         from jax.flatten_util import ravel_pytree
 
         self._tree = ravel_pytree(example)[1]
-        self.warming, self._validation = self.model.split(validation) if validation else (self.model, None)
 
     def first_tuning(self, position: Any) -> _Tuning:
-        windows = self._validation and jax_validation.first_windows(self._validation.rows)
-        return _Tuning(float(self.options.get("step_size", _FIRST_STEP_SIZE)), windows)
+        return _Tuning(float(self.options.get("step_size", _FIRST_STEP_SIZE)))
 
     def position(self, state: Any) -> Any:
         return self._tree(getattr(state, "position", state))
 
     @abstractmethod
-    def _move(self, key: Any, state: Any, tuning: _Tuning, model: JaxModel) -> tuple[Any, _Tuning, dict[str, Any]]:
+    def _move(self, key: Any, state: Any, tuning: _Tuning) -> tuple[Any, _Tuning, dict[str, Any]]:
         """The next state, its tuning, and the diagnostics."""
 
     def warm_up(self, key: Any, state: Any, tuning: Any, first: Any, last: Any) -> tuple[Any, Any, Any, Any]:
         import jax
 
-        def step(index: Any, carry: Any) -> Any:
+        def step(_: Any, carry: Any) -> Any:
             key, own = jax.random.split(carry[0])
-            state, tuning, _ = self._move(own, carry[1], carry[2], self.warming)
-            if rows := self._validation:
-                windows = jax_validation.after_step(tuning.windows, index, lambda: rows.log_lik(self.position(state)))
-                tuning = tuning._replace(windows=windows)
-            return key, state, tuning
+            return key, *self._move(own, *carry[1:])[:2]
 
         return *jax.lax.fori_loop(first, last, step, (key, state, tuning)), self._gradients * (last - first)
 
     def step(self, key: Any, state: Any, tuning: Any) -> tuple[Any, Any, dict[str, Any], Any]:
-        return *self._move(key, state, tuning, self.model), self._gradients
+        return *self._move(key, state, tuning), self._gradients
 
 
 class Microcanonical(_Langevin):
@@ -203,20 +194,23 @@ class Microcanonical(_Langevin):
         if {"step_size", "desired_energy_var"} <= options.keys():
             raise InputError("desired_energy_var is the aim by which step_size is tuned; give one of them")
 
-    def state_at(self, key: Any, position: Any, model: JaxModel) -> Any:
+    def _log_density(self, vector: Any) -> Any:
+        return self.model.log_density(self._tree(vector))
+
+    def state_at(self, key: Any, position: Any) -> Any:
         import blackjax
         from jax.flatten_util import ravel_pytree
 
         if len(vector := ravel_pytree(position)[0]) < 2:
             raise InputError('mclmc needs a position of at least two numbers; use algorithm="nuts"')
-        return blackjax.mclmc.init(vector, lambda vector: model.log_density(self._tree(vector)), key)
+        return blackjax.mclmc.init(vector, self._log_density, key)
 
     def first_tuning(self, position: Any) -> _Tuning:
         from jax.flatten_util import ravel_pytree
 
         return super().first_tuning(position)._replace(steps=0.0, evidence=0.0, squares=0 * ravel_pytree(position)[0])
 
-    def _move(self, key: Any, state: Any, tuning: _Tuning, model: JaxModel) -> tuple[Any, _Tuning, dict[str, Any]]:
+    def _move(self, key: Any, state: Any, tuning: _Tuning) -> tuple[Any, _Tuning, dict[str, Any]]:
         import blackjax
         import jax
         import jax.numpy as jnp
@@ -228,7 +222,7 @@ class Microcanonical(_Langevin):
         inverse_mass = (tuning.squares + 1) ** -0.5
         scales = jnp.sqrt(inverse_mass / inverse_mass.mean())
         length = self.options.get("L") or jnp.maximum(len(scales) ** 0.5, 2 * tuning.step_size)
-        kernel = blackjax.mclmc(lambda vector: model.log_density(self._tree(vector * scales)), length, tuning.step_size)
+        kernel = blackjax.mclmc(lambda vector: self._log_density(vector * scales), length, tuning.step_size)
         moved, info = kernel.step(key, rescaled(state, 1 / scales))
         is_sound = jnp.isfinite(info.energy_change) & getattr(info, "nonans", True)
         turned = state._replace(momentum=-state.momentum)
@@ -248,9 +242,7 @@ class Microcanonical(_Langevin):
         # The energy's variance grows as the sixth power of the step size.
         factor = jnp.where(is_sound, ((kept + weight * excess) / (kept + weight)) ** (-1 / 6), _AFTER_FAILURE)
         change = (jnp.minimum(gradient**2, 1e30) - tuning.squares) / jnp.maximum(_METRIC_MEMORY, remembered)
-        return _Tuning(
-            tuning.step_size * factor, tuning.windows, tuning.steps + 1, kept + weight, tuning.squares + change
-        )
+        return _Tuning(tuning.step_size * factor, tuning.steps + 1, kept + weight, tuning.squares + change)
 
 
 class StochasticGradient(_Langevin):
@@ -270,24 +262,24 @@ class StochasticGradient(_Langevin):
         self._of_kernel = {name: options.get(name, default) for name, default in defaults.items()}
         self.batch_size, self._gradients = options["batch_size"], self._of_kernel.get("num_integration_steps", 1)
 
-    def _kernel(self, model: JaxModel) -> Any:
+    def _kernel(self) -> Any:
         import blackjax
         import jax
 
-        gradient = jax.grad(lambda vector, rows: model.estimate(self._tree(vector), rows))
+        gradient = jax.grad(lambda vector, rows: self.model.estimate(self._tree(vector), rows))
         return getattr(blackjax, self.algorithm)(gradient, **self._of_kernel)
 
-    def state_at(self, key: Any, position: Any, model: JaxModel) -> Any:
+    def state_at(self, key: Any, position: Any) -> Any:
         from jax.flatten_util import ravel_pytree
 
-        return self._kernel(model).init(ravel_pytree(position)[0], key)
+        return self._kernel().init(ravel_pytree(position)[0], key)
 
-    def _move(self, key: Any, state: Any, tuning: _Tuning, model: JaxModel) -> tuple[Any, _Tuning, dict[str, Any]]:
+    def _move(self, key: Any, state: Any, tuning: _Tuning) -> tuple[Any, _Tuning, dict[str, Any]]:
         import jax
 
         key, other = jax.random.split(key)
-        rows, temperature = model.batch(other, self.options["batch_size"]), self.options.get("temperature", 1.0)
-        return self._kernel(model).step(key, state, rows, tuning.step_size, temperature), tuning, {}
+        rows, temperature = self.model.batch(other, self.options["batch_size"]), self.options.get("temperature", 1.0)
+        return self._kernel().step(key, state, rows, tuning.step_size, temperature), tuning, {}
 
     def log_density(self, state: Any) -> Any:
         return self.model.log_density(self.position(state))

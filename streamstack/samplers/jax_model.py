@@ -60,15 +60,7 @@ class JaxModel:
         """The model of these rows alone."""
         import jax
 
-        as_array = np.asarray if isinstance(rows, np.ndarray) else jax.numpy.asarray
-        return replace(self, data=jax.tree.map(lambda leaf: as_array(leaf)[rows], self.data))
-
-    def split(self, share: float) -> tuple["JaxModel", "JaxModel"]:
-        """The models of the other rows, and of a random share that is the same for all chains."""
-        order, count = np.random.default_rng(0).permutation(self.rows), round(share * self.rows)
-        if not 2 <= count < self.rows:
-            raise InputError(f"validation={share:g} sets aside {count} of {self.rows} rows; it needs 2, and not all")
-        return self.on(np.sort(order[count:])), self.on(np.sort(order[:count]))
+        return replace(self, data=jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[rows], self.data))
 
     def log_lik(self, position: Any) -> Any:
         import jax.numpy as jnp

@@ -44,9 +44,6 @@ class Kernel:
     parameters: Callable[[Any], Any] = lambda position: position
     # The first carries of many chains, stacked. It is for libraries whose `start` is slow, and may give up with None.
     start_many: Callable[[list[np.random.Generator]], Any] = lambda rngs: None
-    # Whether the warm-up may end before its last step, and what then becomes of the carry.
-    is_warm: Callable[[Any], Any] = lambda carry: False
-    warmed: Callable[[Any], Any] = lambda carry: carry
 
 
 def _vectorized(kernel: Kernel) -> Kernel:
@@ -58,7 +55,6 @@ def _vectorized(kernel: Kernel) -> Kernel:
         step=jax.vmap(kernel.step),
         warm_up=kernel.warm_up and jax.vmap(kernel.warm_up, (0, None, None)),
         position=lambda carries: kernel.position(jax.tree.map(lambda leaf: leaf[0], carries)),
-        warmed=jax.vmap(kernel.warmed),
     )
 
 
@@ -81,7 +77,6 @@ class _Compiled:
         self.kernel, self.doubles, self._length = kernel, doubles, segment
         self.segment = jax.jit(lambda carry: jax.lax.scan(lambda carry, _: kernel.step(carry), carry, length=segment))
         self.densities, self.warm_up = on_arrays(kernel.densities, doubles), kernel.warm_up and jax.jit(kernel.warm_up)
-        self.warmed = jax.jit(kernel.warmed)
         self._program: bytes | None = None
 
     @cached_property
@@ -146,8 +141,6 @@ class _Chain(RunningChain):
         with tracing(compiled.doubles):
             if skipped and compiled.warm_up:
                 (self._carry, gradients), draws = compiled.warm_up(self._carry, first, first + skipped), None
-                if np.asarray(compiled.kernel.is_warm(self._carry)).mean() >= 0.5:  # many chains end theirs together
-                    self._carry, skipped = compiled.warmed(self._carry), self._counter.warm_up_left
             else:
                 self._carry, (draws, gradients) = compiled.segment(self._carry)
         jax.block_until_ready(self._carry)  # or the warm-up would be queued whole, and could not be stopped

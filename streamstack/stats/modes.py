@@ -7,6 +7,7 @@ docs/method.md gives the reasons.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import special
@@ -32,6 +33,16 @@ class Constants:
     lucky_ess: float = 8.0
     # A chain keeps its whole share of its mode down to this fraction of the mode's usual ESS per draw.
     slow: float = 1 / 3
+    # With more than this share of its Pareto k above 0.7, a leave-one-out score is unreliable.
+    unreliable: float = 0.05
+    # Networks' chains that predict new data equally well differ by up to so many spreads: in total, where this share
+    # of their Pareto k is high, and in squared distance. These are from the regressions of benchmarks/networks.py.
+    tied_total: float = 2.0
+    tied_share: float = 0.3
+    tied_distance: float = 10.0
+    # A mode clearly recurs if two of its chains lie within this share of its spread, and of its squared distance
+    # from all other modes.
+    recurring: float = 0.1
 
 
 CONSTANTS = Constants()
@@ -48,6 +59,20 @@ class Sampling:
     level: np.ndarray
     variance: np.ndarray
     ess: np.ndarray
+    # The share of the Pareto k that are above 0.7.
+    high_k: np.ndarray
+
+    @cached_property
+    def is_sound(self) -> np.ndarray:
+        """In a posterior, the total's variance is about half the spread. A chain that roams wider has far more, and one
+        whose spread is swollen by burn-in far less."""
+        return (self.ess >= CONSTANTS.reliable_ess) & (self.variance < self.spread) & (self.spread < 8 * self.variance)
+
+    @cached_property
+    def unseen_flattery(self) -> np.ndarray:
+        """The nats by which the unreliable score of a chain that has not settled may be too high."""
+        share = np.minimum(1.0, self.high_k / CONSTANTS.tied_share) * (self.high_k > CONSTANTS.unreliable)
+        return CONSTANTS.tied_total * share * self.spread * ~self.is_sound
 
     @cached_property
     def freedom(self) -> np.ndarray:
@@ -115,6 +140,40 @@ def group(distances: np.ndarray, chains: Sampling, among: Sequence[int]) -> list
     return list(groups.values())
 
 
+def tied(distances: np.ndarray, chains: Sampling, groups: Sequence[list[int]]) -> list[int]:
+    """The chains of those groups whose lead over each other may be flattery alone.
+
+    Where chains wander and their Pareto k are high, the score is partly that of the training data. It then favours the
+    chain that overfits most, and cannot see what a mixture gains on new data. A mode that recurs is left to compete.
+    """
+    if not chains.unseen_flattery.any():
+        return []
+    rivals = {}
+    for members in groups:
+        if moving := [chain for chain in members if chains.ess[chain] > 0]:
+            within = distances[np.ix_(moving, moving)][np.triu_indices(len(moving), 1)].min(initial=np.inf)
+            between = np.delete(distances[moving], members, 1).min(initial=np.median(chains.spread[moving]))
+            if within > CONSTANTS.recurring * between:
+                rivals[tuple(members)] = moving
+    if not rivals:
+        return []
+    # One wild draw swells a chain's spread. So a group goes by its median, and a pair by the narrower of the two.
+    level, spread = np.array([[np.median(one[at]) for at in rivals.values()] for one in (chains.level, chains.spread)])
+    best, each = level.argmax(), list(rivals.values())
+    spread = np.minimum(spread, spread[best])
+    is_near = [distances[np.ix_(own, each[best])].min() for own in each] <= CONSTANTS.tied_distance * spread
+    # Any one chain's Pareto k and ESS are noisy, so all near chains are judged together.
+    flattery = np.median(chains.unseen_flattery[[chain for own in compress(each, is_near) for chain in own]])
+    is_tied = is_near & (level[best] - level < np.minimum(flattery, CONSTANTS.tied_total * spread))
+    found = [chain for members in compress(rivals, is_tied) for chain in members]
+    return found if len(found) > 1 else []
+
+
+def joined(groups: Sequence[list[int]], chains: list[int]) -> list[list[int]]:
+    """The groups, with those of these chains as one."""
+    return sorted([members for members in groups if members[0] not in chains] + [chains] * bool(chains), key=min)
+
+
 def shares(groups: Sequence[list[int]], ess: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Each chain's share of its mode. Every draw counts alike, unless its chain is clearly slower than the rest."""
     found = np.zeros(len(ess))
@@ -137,14 +196,7 @@ def unexplored(distances: np.ndarray, chains: Sampling, groups: Sequence[list[in
     """
     leaders = [members[0] for members in groups]
     is_alone = np.array([np.count_nonzero(chains.ess[members]) == 1 for members in groups])
-    # In a posterior, the total's variance is about half the spread. A chain that roams wider has far more, and one
-    # whose spread is swollen by burn-in far less.
-    sound = (
-        (chains.ess >= CONSTANTS.reliable_ess)
-        & (chains.variance < chains.spread)
-        & (chains.spread < 8 * chains.variance)
-    )
-    wider = [leader for leader in leaders if sound[leader]]
+    wider = [leader for leader in leaders if chains.is_sound[leader]]
     lacking = chains.spread[wider, None] - chains.spread[leaders]
     limit = special.chdtri(chains.freedom[wider, None], CONSTANTS.false_split) / chains.freedom[wider, None]
     inside = is_alone & (distances[np.ix_(wider, leaders)] <= limit * lacking)

@@ -19,13 +19,17 @@ _NEAR_ZERO = -0.2
 _GRID_STEP = 16  # the grid is padded to whole vectors
 
 
+# Above this Pareto k, more draws would hardly help.
+K_LIMIT = 0.7
+
+
 def tail_length(draws: int, r_eff: float | np.ndarray) -> np.ndarray:
     return np.ceil(np.minimum(0.2 * draws, 3 * np.sqrt(draws / r_eff))).astype(np.int64)
 
 
 def k_threshold(draws: int) -> float:
     """The Pareto k above which this many draws give no reliable estimate."""
-    return min(1 - 1 / math.log10(max(draws, 2)), 0.7)
+    return min(1 - 1 / math.log10(max(draws, 2)), K_LIMIT)
 
 
 def workspace(longest_tail: int) -> np.ndarray:

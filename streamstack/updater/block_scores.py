@@ -111,13 +111,13 @@ class Scorer:
     def _blocks(
         self, matrix: Matrix, r_eff: Efficiency, direct: bool = False, counted: np.ndarray | None = None
     ) -> list[Block]:
-        width, blocks = self._block_width(matrix, direct), []
+        width, blocks, cache = self._block_width(matrix, direct), [], self.cache and self.cache.for_matrix(matrix)
         slab_bytes = self._memory // (32 if self._small else 8)  # NumPy makes several copies, and the kernels none
         for start in range(0, matrix.observations, width):
             span = slice(start, min(start + width, matrix.observations))
             efficiency = r_eff[span] if isinstance(r_eff, np.ndarray) else r_eff
             own = None if counted is None or counted[span].all() else counted[span]
-            blocks.append(Block(self._part(matrix, span), span, efficiency, slab_bytes, self.cache, self._small, own))
+            blocks.append(Block(self._part(matrix, span), span, efficiency, slab_bytes, cache, self._small, own))
         return blocks
 
     def _new_scores(self, matrix: Matrix, r_eff: Efficiency) -> Scores:

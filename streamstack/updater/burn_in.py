@@ -1,16 +1,35 @@
 """Leave out each chain's burn-in, and read old draws again only when a cut moves."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..chains.chain import Chain
 from ..chains.settings import Cuts
 from ..stats.burn_in import burn_in_lengths
+from .ladder import rung_at_most
 from .scored_chains import Scoring
 
 # A chain's record may note that its warm-up was chosen for so many draws. Burn-in is looked for once it has more.
 WARMED_UP_NOTE = "warmed_up_for"
+# Or it may note that its warm-up is stored, and is the first half of however many draws it has.
+HALF_IS_WARM_UP_NOTE = "half_is_warm_up"
+_FEWEST_TO_COMPARE = 10
+
+
+def _note(chain: Chain, name: str) -> int:
+    return chain.record.notes.get(name, 0) if chain.record else 0
+
+
+def _half(draws: int) -> int:
+    return rung_at_most((draws + 1) // 2)
+
+
+def _later_half(chain: Chain, cut: int) -> Chain:
+    """On rungs, a chain's earlier draws are just those that were scored one doubling ago."""
+    earlier = chain.window(0, cut).without_burn_in(_half(cut)) if cut >= _FEWEST_TO_COMPARE else None
+    return replace(chain.without_burn_in(cut), earlier=earlier)
 
 
 def _origin(chain: Chain, draws: int) -> Hashable:
@@ -33,8 +52,9 @@ class BurnIn:
         for chain in chains:
             origin, early = self._before.get(chain.name, (None, np.empty((0, 0))))
             cut = early.shape[1] if cuts.automatic and origin == _origin(chain, early.shape[1]) else 0
-            cut = cuts.burn_in.get(chain.name, cut)
-            kept.append(chain.without_burn_in(cut if cut < chain.draws else 0))
+            is_halved = _note(chain, HALF_IS_WARM_UP_NOTE)
+            cut = cuts.burn_in.get(chain.name, _half(chain.draws) if is_halved and cuts.automatic else cut)
+            kept.append((_later_half if is_halved else Chain.without_burn_in)(chain, cut if cut < chain.draws else 0))
         return kept
 
     def cut_again(self, chains: Sequence[Chain], scoring: Scoring, cuts: Cuts) -> list[Chain] | None:
@@ -43,7 +63,7 @@ class BurnIn:
         for index, (chain, entry) in enumerate(zip(chains, scoring.entries, strict=True)):
             if not (cuts.automatic and entry.has_trace and entry.is_markov) or chain.name in cuts.burn_in:
                 continue
-            if chain.record and chain.draws <= chain.record.notes.get(WARMED_UP_NOTE, 0):
+            if _note(chain, HALF_IS_WARM_UP_NOTE) or chain.draws <= _note(chain, WARMED_UP_NOTE):
                 continue
             sums, cut = entry.main_trace.sums, entry.main_trace.burn_in
             if entry.chain.burn_in:

@@ -3,17 +3,19 @@
 import contextlib
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import google_crc32c
 import numpy as np
 
 from streamstack_storage.backend import Backend
 
+from ..chains.matrices import Matrix
 from .scratch import Scratch
 
 # Raise this whenever a saved file's meaning changes.
 _FOLDER = "cache/v4"
+_FEWEST_SUMMARIZED = 50
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Cache:
     writable: bool
     # Scores on fewer draws are not worked out before they are asked for.
     first_rung: int = 0
+
+    def for_matrix(self, matrix: Matrix) -> "Cache":
+        """Where low rungs are not kept, neither is a summary that would be larger than its draws."""
+        is_short = self.first_rung and matrix.draws < _FEWEST_SUMMARIZED and not matrix.is_computed
+        return replace(self, writable=False) if is_short else self
 
     def load(self, key: str, fingerprint: str) -> list[np.ndarray] | None:
         try:

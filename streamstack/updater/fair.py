@@ -20,6 +20,10 @@ from .weighting import Candidates
 class Modes:
     """Chains are named by their column among the scored chains."""
 
+    # The chains of each mode.
+    groups: list[list[int]]
+    # The chains that the score cannot rank, and the groups with these as one. Those are the modes of the fields below.
+    tied: list[int]
     members: list[list[int]]
     # Each chain's share of its mode.
     shares: np.ndarray
@@ -49,16 +53,21 @@ def applies(scoring: Scoring, settings: Settings) -> bool:
 
 
 def weigh(
-    scoring: Scoring, candidates: Candidates, settings: Settings, start: np.ndarray | None = None
+    scoring: Scoring, candidates: Candidates, settings: Settings, start: np.ndarray | None = None, ties: bool = True
 ) -> tuple[Modes, Fit, float]:
     """The modes, their weights, and the Dirichlet prior that was used. `start` holds the scored chains' weights."""
     entries = [scoring.entries[index] for index in scoring.scored]
     grouping = Grouping(entries, candidates.allocate, only_markov=True)
-    groups, chains = grouping.groups, grouping.sampling
+    tied = grouping.tied if ties and scoring.criterion == "loo" else []
+    groups, chains = modes.joined(grouping.groups, tied), grouping.sampling
     draws, lengths = np.array([[entry.chain.draws, entry.length] for entry in entries]).T
     ess = chains.ess * draws / lengths
-    shares = modes.shares(groups, ess, draws)
+    # Each tied chain shows something of its own, however slowly it moves.
+    is_tied = np.isin(np.arange(len(ess)), tied)
+    shares = modes.shares(groups, np.where(is_tied, ess > 0, ess), draws)
     lpd = modes.pool(candidates.lpd, groups, shares, candidates.allocate)
+    if tied:  # they differ, so their mixture predicts better than their mean score says
+        lpd[:, groups.index(tied)] = mixture_lpd(candidates.lpd, shares * is_tied)
 
     # A subsample's variances are that much smaller than the whole data's, and observation weights scale the score.
     weighted = len(lpd) if candidates.counts is None else np.count_nonzero(candidates.counts)
@@ -74,6 +83,7 @@ def weigh(
             flattery[members] = unexplored + chains.spread[members[0]] * (
                 modes.CONSTANTS.negligible + chains.pointwise_error[members]
             )
+        flattery[tied] += chains.unseen_flattery[tied]
     densities = Densities(lpd, candidates.counts, candidates.allocate)
 
     # A stuck chain that is alone in its place is worth one draw.
@@ -84,7 +94,8 @@ def weigh(
     pseudo_counts = prior_counts(prior, mode_ess, len(groups))
     if candidates.unseen is not None:
         pseudo_counts += [candidates.unseen[members].sum() for members in groups]
-    errors = np.array([shares[members] @ own_errors[members] for members in groups])
+    # A mode gains no precision from more chains, but the errors of tied chains average out.
+    errors = np.array([np.linalg.norm((shares * own_errors)[one], 2 if one == tied else 1) for one in groups])
     start = None if start is None else np.array([start[members].sum() for members in groups])
     found = modes.weigh(densities, errors, pseudo_counts, start)
     flattery *= is_markov * candidates.size / weighted
@@ -93,12 +104,9 @@ def weigh(
     held_down = [leaders[mode] for mode in np.flatnonzero((lacking > 0) & (slopes > densities.total))]
     # Away from the likelihood's peak, as under a strong prior, the total varies more than its terms add up to.
     own_errors *= np.sqrt(np.maximum(1.0, chains.variance / np.maximum(chains.spread, 1e-300)))
-    ordered = [sorted(members) for members in groups]
-    return (
-        Modes(ordered, shares, lpd, found.shrinkage, found.best, found.allowance, own_errors, flattery, held_down),
-        found.fit,
-        float(prior),
-    )
+    apart, joined = ([sorted(members) for members in one] for one in (grouping.groups, groups))
+    weighing = found.shrinkage, found.best, found.allowance
+    return Modes(apart, tied, joined, shares, lpd, *weighing, own_errors, flattery, held_down), found.fit, float(prior)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..stats.modes import CONSTANTS, pool
 from ..stats.solver import Densities, ImpossibleObservation
 from ..text.progress import Progress
-from . import scheduling, weighting
+from . import fair, scheduling, weighting
 from .block_scores import Scores, columns
 from .forecasts import ChainForecasts, Forecaster, Forecasts
 from .record import Stack
@@ -85,6 +85,8 @@ def _reweighed(stack: Stack, future: Forecasts) -> Stack:
     lpd = columns([Scores(one.table) for one in future.chains if one], 0, allocate)
     candidates = replace(stack.candidates, lpd=lpd)
     if modes:
+        if modes.tied:  # forecasts can rank the modes that leave-one-out cannot
+            modes = fair.weigh(stack.scoring, stack.candidates, stack.settings, ties=False)[0]
         # Chains that are one mode given the whole series forecast alike from there on, so the modes stand.
         pooled = pool(lpd, modes.members, modes.shares, allocate)
         # The score counts each observation once for each step, and the shrinkage must keep pace.

@@ -1,13 +1,20 @@
 """Which scored chains sample the same mode."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..stats import modes
+from ..stats.pareto import K_LIMIT
 from ..stats.solver import Allocate
 from .block_scores import Scores, columns
 from .scored_chain import ScoredChain
+
+
+def _high_k(scores: Scores) -> int:
+    """An observation of weight zero has a mean of 0, and does not count."""
+    return int(np.count_nonzero((scores.table[1] > K_LIMIT) & (scores.table[-1] != 0)))
 
 
 class Grouping:
@@ -23,8 +30,11 @@ class Grouping:
         # Burn-in that was left in swells the spread, which would then excuse any difference.
         has_burn_in = [entry.is_markov and entry.main_trace.burn_in > 0 for entry in entries]
         spread = np.where(has_burn_in, np.minimum(spread, 2 * variance), spread)
-        self.sampling = modes.Sampling(spread, trend, level, variance, ess)
         self.observations = scores[0].table.shape[1] - scores[0].ignored
+        high_k = np.array(
+            [by_training and e.is_markov and _high_k(one) for e, one in zip(entries, scores, strict=True)]
+        )
+        self.sampling = modes.Sampling(spread, trend, level, variance, ess, high_k / max(1, self.observations))
         self.distances = modes.squared_distances(columns(scores, -1, allocate))
 
         at = {entry.chain.name: position for position, entry in enumerate(entries)}
@@ -36,3 +46,8 @@ class Grouping:
         for copy, original in originals.items():
             group_of[original].append(copy)
         self.groups = sorted(groups, key=min)
+
+    @cached_property
+    def tied(self) -> list[int]:
+        """The chains that leave-one-out scores cannot rank."""
+        return modes.tied(self.distances, self.sampling, self.groups)

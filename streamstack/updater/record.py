@@ -9,6 +9,7 @@ import numpy as np
 from ..chains.settings import Cuts, Settings
 from ..errors import InputError
 from ..stats.diagnostics import stack_ess
+from ..stats.pareto import K_LIMIT
 from ..stats.psis import standard_error
 from ..stats.solver import Fit, mixture_lpd, weighted_total
 from .block_scores import columns
@@ -195,7 +196,7 @@ class Stack:
     @property
     def unreliable_share(self) -> float:
         """The share of Pareto k above 0.7, where more draws would hardly help, averaged by weight."""
-        shares = [self.weights[index] * self.entries[index].high_k_share(0.7) for index in self.scoring.scored]
+        shares = [self.weights[index] * self.entries[index].high_k_share(K_LIMIT) for index in self.scoring.scored]
         return float(sum(shares)) if self.criterion == "loo" else 0.0
 
     @cached_property
@@ -205,7 +206,7 @@ class Stack:
             return [self.scoring.scored]
         if self.fair:
             scored = self.scoring.scored
-            return [[scored[column] for column in members] for members in self.fair.members]
+            return [[scored[column] for column in members] for members in self.fair.groups]
         return self.scoring.members if self.settings.cluster else self.scoring.modes(self.candidates.allocate)
 
     @cached_property

@@ -44,7 +44,7 @@ class ScoredChain:
     loo: Scores | None = None
     held_out: Scores | None = None  # on `length` draws
     held_out_whole: Scores | None = None  # on all draws
-    earlier: Scores | None = None  # on about half of `length`, under the criterion
+    earlier: Scores | None = None  # on about half of `length`, or on `chain.earlier`, under the criterion
     trace: Trace | None = None
     held_out_trace: Trace | None = None
     # For an approximation: log p - log q, and its smoothed weights.

@@ -163,7 +163,16 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
     for entry in live:
         chain = entry.chain
         lengths = [entry.length] if entry.length else []
-        judged = [*lengths, rung_at_most(entry.length // 2)] if earlier and lengths else lengths
+        judged = lengths
+        if earlier and lengths and chain.earlier:
+            is_loo = scoring.criterion == "loo"
+            before = chain.earlier.log_lik if is_loo else chain.earlier.held_out
+            assert before is not None
+            r_eff = _efficiency(settings, before) if is_loo else None
+            request = Request(before, [before.draws], r_eff, None, counted(scoring.criterion, before))
+            requests.append((entry, "earlier", request))
+        elif earlier and lengths:
+            judged = [*lengths, rung_at_most(entry.length // 2)]
         if chain.log_lik:
             applies = chain.kind in ("mcmc", "approximate") and not (entry.is_point and scoring.criterion != "loo")
             wanted = judged if scoring.criterion == "loo" else lengths if applies else []
@@ -181,13 +190,21 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
     sound = True
     for (entry, stream, request), known in zip(requests, scorer.score([r for *_, r in requests]), strict=True):
         if known.invalid:
-            entry.fault, sound = entry.fault or _fault(known, entry.chain, stream, settings), False
+            chain = (stream == "earlier" and entry.chain.earlier) or entry.chain
+            entry.fault, sound = entry.fault or _fault(known, chain, stream, settings), False
+        elif stream == "earlier":
+            entry.earlier = known.scores[request.matrix.draws]
         elif stream == "log_lik":
             entry.trace, entry.loo = known.trace, known.scores.get(entry.length)
         else:
             entry.held_out_trace, entry.held_out = known.trace, known.scores.get(entry.length)
             entry.held_out_whole = known.scores.get(request.matrix.draws)
-        if earlier and entry.length and (stream == "log_lik") == (scoring.criterion == "loo"):
+        if (
+            earlier
+            and entry.length
+            and not entry.chain.earlier
+            and (stream == "log_lik") == (scoring.criterion == "loo")
+        ):
             entry.earlier = known.scores.get(rung_at_most(entry.length // 2))
     return sound
 

@@ -98,7 +98,7 @@ class Stacker:
         chains = [entry.chain for entry in stack.entries]
         for entry in stack.entries:
             own = {entry.length: entry.loo} if entry.loo and entry.length and not stack.settings.cluster else {}
-            if entry.earlier and own and stack.scoring.criterion == "loo":
+            if entry.earlier and not entry.chain.earlier and own and stack.scoring.criterion == "loo":
                 own[rung_at_most(entry.length // 2)] = entry.earlier
             self.scorer.recall(entry.chain.log_lik, entry.trace, own)
             self.scorer.recall(entry.chain.held_out, entry.held_out_trace, {})

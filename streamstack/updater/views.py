@@ -50,7 +50,9 @@ def shares_within(stack: Stack, members: Sequence[int]) -> np.ndarray:
 def _as_one_mode(fair: Modes, kept: list[int], shares: np.ndarray, lpd: np.ndarray) -> Modes:
     shrinkage = replace(fair.shrinkage, strength=0.0, counts=fair.shrinkage.counts.sum(keepdims=True))
     members = [list(range(len(kept)))]
-    return Modes(members, shares, lpd, shrinkage, np.ones(1), 0.0, fair.errors[kept], fair.flattery[kept], [])
+    return Modes(
+        members, [], members, shares, lpd, shrinkage, np.ones(1), 0.0, fair.errors[kept], fair.flattery[kept], []
+    )
 
 
 def only(stack: Stack, members: Sequence[int]) -> Stack:

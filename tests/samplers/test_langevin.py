@@ -1,4 +1,4 @@
-"""BlackJAX's kernels without rejections, starts from an optimizer, and the warm-up that ends by itself."""
+"""BlackJAX's kernels without rejections, starts from an optimizer, and the warm-up that the monitor ends."""
 
 import contextlib
 import itertools
@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.special import logsumexp
 
 import streamstack as ss
 from samplers.continuing import assert_cuts_change_nothing, change
 from streamstack.runs.protocol import unheard
-from streamstack.samplers import jax_validation
 
 X = np.random.default_rng(0).normal(size=(60, 3))
 Y = X @ [1.0, -2.0, 3.0] + np.random.default_rng(1).normal(size=60)
@@ -44,8 +42,8 @@ def slopes(sampler, blocks):
     ],
     ids=lambda options: options["algorithm"],
 )
-def test_each_kernel_samples_the_exact_posterior_of_all_rows(options):
-    draws = slopes(regression(warmup="auto", validation=0.5, segment=1000, **options), 80)[100:]
+def test_each_kernel_samples_the_exact_posterior(options):
+    draws = slopes(regression(warmup=2000, segment=1000, **options), 80)[100:]
     assert abs((draws.mean(axis=0) - MEAN) / SD).max() < 0.25
     assert draws.std(axis=0) == pytest.approx(SD, rel=0.15)
 
@@ -54,7 +52,7 @@ def test_each_kernel_samples_the_exact_posterior_of_all_rows(options):
     "options", [{"algorithm": "mclmc"}, {"algorithm": "sgnht", "step_size": 0.01, "batch_size": 9}]
 )
 def test_a_chain_goes_on_exactly_from_the_optimizer_the_warm_up_and_the_draws(options):
-    options = {"warmup": "auto", "optimizer": optax.adam(0.1), "optimizer_steps": 700, "segment": 500, **options}
+    options = {"warmup": 2000, "optimizer": optax.adam(0.1), "optimizer_steps": 700, "segment": 500, **options}
     sampler = regression(**options)
     last = assert_cuts_change_nothing(sampler, 20, (1, 2, 4, 6, 7, 18))
     assert change(sampler, last) is None
@@ -81,37 +79,14 @@ def test_the_optimizer_reaches_the_peak_and_every_gradient_is_counted():
     assert chain.cost == 200 + 2 * (30 + 50) and chain.cost <= len(calls) <= chain.cost + 5  # those of new states
 
 
-def test_the_warm_up_ends_with_the_first_window_that_does_not_clearly_gain():
-    # Steep until step 4,000, then a gain of 0.05 that noise hides.
-    level = np.interp(np.arange(16000), [0, 3000, 4000, 4001], [-3, -1, -1, -0.95])
-    scores = level[:, None] + np.random.default_rng(0).normal(0, 0.5, (16, 40)).repeat(1000, axis=0)
-
-    def step(windows, index):
-        windows = jax_validation.after_step(windows, index, lambda: jnp.asarray(scores)[index])
-        return windows, (windows.is_warm, windows.earlier)
-
-    is_warm, closed = jax.lax.scan(step, jax_validation.first_windows(40), jnp.arange(16000))[1]
-    windows = [
-        logsumexp(scores[start:end].reshape(20, -1, 40)[:, -1], axis=0)
-        for start, end in itertools.pairwise([0, 1000, 2000, 4000, 8000, 16000])
-    ]
-    np.testing.assert_allclose(closed[np.array([999, 1999, 3999, 7999, 15999])], windows, atol=1e-4)
-    gains = np.diff(windows, axis=0)
-    is_clear = gains.mean(axis=1) > 2 * gains.std(axis=1) / 40**0.5
-    assert is_clear[:2].all() and np.argmax(is_warm) + 1 == 2000 << int(np.argmin(is_clear))
-
-
-def test_the_warm_up_sees_no_validation_row_and_the_draws_see_all():
-    # One validation row pulls far more than all other rows.
-    aside = np.random.default_rng(0).permutation(60)[0]
-    sampler = regression(Y + 1000 * (np.arange(60) == aside), algorithm="mclmc", warmup="auto", segment=1000)
-    chain = sampler.start(np.random.default_rng(0), None, unheard)
-    while chain.step() is None:
-        warm = chain.state()["position"]["['slopes']"]
-    assert abs((warm - MEAN) / SD).max() < 5
-    for _ in range(5):
-        block = chain.step()
-    assert block.params["slopes"][-1] == pytest.approx(MEAN + 1000 * COVARIANCE @ X[aside], abs=1)
+def test_the_monitor_ends_a_slow_warm_up_where_a_fixed_one_is_too_short(store):
+    # From far away, so small a step needs some 250 draws to arrive.
+    options = {"algorithm": "sgld", "step_size": 8e-5, "batch_size": 200, "thin": 5, "vectorized": True}
+    sampler = regression(init=lambda rng: {"slopes": MEAN + 30}, warmup="auto", segment=250, **options)
+    result = ss.run(sampler, store, ss.Policy(min_ess=20), seed=1, workers=1)
+    assert result.decision.converged and result.discarded.min() >= 283
+    assert abs((result.expectation(lambda p: p["slopes"]) - MEAN) / SD).max() < 0.6
+    assert abs((store.read("chain-0", "slopes")[100] - MEAN) / SD).max() > 5
 
 
 def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path):
@@ -122,8 +97,9 @@ def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path)
     for name in result.chains:
         np.testing.assert_array_equal(store.read(name), unbroken.read(name))
     np.testing.assert_allclose(store.read("chain-1", "held_out"), store.read("chain-1")[:, :7], rtol=1e-4, atol=1e-5)
-    assert ss.stack(store).cost == result.cost == {"gradients": 4 * (1000 + 2 * (2000 + 5 * 100))}
-    assert "cost 24,000 gradients" in repr(result) and result.to_dict()["cost"] == result.cost
+    assert ss.stack(store).cost == result.cost == {"gradients": 4 * (1000 + 2 * 5 * 100)}
+    assert result.discarded.tolist() == result.draws.tolist() == [50] * 4
+    assert "cost 8,000 gradients" in repr(result) and result.to_dict()["cost"] == result.cost
     with store.writer("uncounted") as chain:
         chain.extend(store.read("chain-1") + 0.01, held_out=store.read("chain-1", "held_out"))
     assert ss.stack(store).cost == {}
@@ -135,8 +111,6 @@ def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path)
         ({"log_density": sum}, "either the function log_density, or both"),
         ({"data": (X, Y[:5])}, "a row for each observation"),
         ({"warmup": "auto"}, "needs its length beforehand"),
-        ({"algorithm": "mclmc", "validation": 0.2}, 'needs warmup="auto"'),
-        ({"algorithm": "mclmc", "warmup": "auto", "validation": 1}, "sets aside 60 of 60 rows"),
         ({"algorithm": "mclmc", "batch_size": 5}, "mclmc has no option batch_size"),
         ({"algorithm": "sgld", "step_size": 0.1}, "needs the option batch_size"),
         ({"algorithm": "sgld", "step_size": -1, "batch_size": 5}, "step_size"),

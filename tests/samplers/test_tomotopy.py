@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
 import streamstack as ss
+from samplers.continuing import SEED, saved
 from streamstack.monitor.policy import left_open
+from streamstack.runs.progress import Progress
+from streamstack.samplers.lda.model import Model
 from streamstack_storage.store import files_of
 
 THEMES = {"sea": 30, "sky": 20, "farm": 10}
@@ -126,21 +129,45 @@ def short_run(store, policy=None, **options):
 def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(tmp_path):
     lenient = {"min_ess": 0, "tolerance": 1, "drift_tolerance": 1}
     result, sweeps = short_run(tmp_path / "default.zarr", lenient)
-    assert result.decision.converged and sweeps == 5 * (35 + 35)
+    assert result.decision.converged and sweeps == 100 + 5 * 21
     assert ss.stack(tmp_path / "default.zarr").decision.converged
     own = {"min_draws": 35, "drift_tolerance": 2, "min_chains": 12}
     assert left_open(replace(ss.Policy(min_draws=200), max_chains=9), own) == {"drift_tolerance": 2, "min_chains": 9}
     result, sweeps = short_run(tmp_path / "default.zarr", {**lenient, "min_draws": 200})
-    assert result.draws.min() >= 200 and sweeps == 5 * (35 + result.draws + result.discarded)[0]
+    assert result.draws.min() >= 200 and sweeps == 100 + 5 * (result.draws + result.discarded)[0]
     result, sweeps = short_run(tmp_path / "given.zarr", lenient, thin=5)
     assert result.draws.min() >= 200 and sweeps == 5 * (result.draws + result.discarded)[0]
+
+
+def test_the_default_warm_up_raises_a_small_eta_and_gives_it_back():
+    def build(seed):
+        model = builder(corpus(3, 8) + [["the", "eta\0"]], k=6, eta=0.005)(seed)
+        model.set_word_prior("sky1", [2.0, 0.5, 0.5, 0.5, 0.5, 0.5])
+        return model
+
+    def etas(cut=None, **options):
+        sampler = ss.tomotopy_sampler(build, **options)
+        progress, found = Progress.from_seed(sampler, "a", SEED), []
+        for sweep in range(105):
+            if sweep == cut:
+                progress = Progress.from_checkpoint(sampler, "a", SEED, saved(progress))
+            progress.step()
+            found.append((model := progress._chain._model).lda.eta)
+        assert np.array_equal(model.eta(), Model.built(build, 1).eta()) and model.lda.global_step == 105
+        return found, progress.take(1)["log_lik"]
+
+    expected = np.repeat([0.005, 0.1, 0.005], [25, 50, 30])
+    for cut in (None, 25, 40, 75):
+        assert_allclose(etas(cut)[0], expected, rtol=1e-6)
+    assert np.array_equal(etas()[1], etas()[1])  # the seed still fixes the chain
+    assert_allclose(etas(warmup=100)[0], 0.005, rtol=1e-6)
 
 
 def test_burn_in_is_looked_for_once_a_chain_outgrows_its_default_warm_up(store):
     ss.run_chain(ss.tomotopy_sampler(MIXED), store, 0, seed=1, max_draws=1)
     log_lik = np.random.default_rng(0).normal(-0.1, 0.01, (40, 1500)) - (np.arange(40) < 5)[:, None]
     params = {name: store.read("chain-0", name)[0] for name in files_of(store).chain("chain-0").parameters()}
-    for draws, has_cut in (log_lik[:34], False), (log_lik[34:], True):
+    for draws, has_cut in (log_lik[:20], False), (log_lik[20:], True):
         with store.writer("chain-0") as writer:
             writer.record((draw, params) for draw in draws.astype(np.float32))
         assert ss.stack(store, discard="auto").discarded.any() == has_cut

@@ -1,15 +1,21 @@
 """A tomotopy model as arrays, and as the bytes of a checkpoint."""
 
+import re
+import struct
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from ...chains.matrices import digest
-from ...errors import InputError, require
+from ...errors import InputError, SamplerError, require
 from .collapsed import Tokens
 
 STATE_FORMAT = "tomotopy"
+# A tagged field of tomotopy's format: a header of 24 bytes, the name, and a float32.
+_SAVED_ETA = re.compile(rb"(TPTK.{20}eta\x00).{4}", re.DOTALL)
 
 
 class Model:
@@ -43,14 +49,24 @@ class Model:
         return self.lda._saves(b"", True)  # noqa: SLF001
 
     @classmethod
-    def loaded(cls, saved: bytes) -> "Model":
+    def loaded(cls, saved: bytes, seed: int | None = None) -> "Model":
         kind = require("tomotopy", "tomotopy").LDAModel
-        lda = kind._loads(kind, saved)[0]  # noqa: SLF001
+        lda = kind._loads(partial(kind, seed=seed), saved)[0]  # noqa: SLF001
         lda.init_params = {"k": lda.k, "eta": lda.eta}  # the pickle holds these, and `save` fails without them
         return cls(lda)
 
+    def with_eta(self, eta: float, seed: int) -> "Model":
+        """The same topics under another prior. tomotopy has no setter for it, so the saved model is changed."""
+        saved, count = _SAVED_ETA.subn(lambda field: field[1] + struct.pack("=f", eta), self.saved(), 1)
+        if not count:
+            raise SamplerError(
+                "this tomotopy saves its models in a new way, which the default warm-up needs; give warmup="
+            )
+        return self.loaded(saved, seed)
+
     def topics(self) -> np.ndarray:
-        return np.concatenate([document.topics for document in self._documents])[self._used]
+        """The public `topics` only wraps this property, at a cost that counts for short documents."""
+        return np.concatenate(list(map(attrgetter("_topics"), self._documents)))[self._used]
 
     def eta(self) -> np.ndarray:
         """The (word, topic) prior, which `set_word_prior` may have changed."""
