@@ -31,7 +31,7 @@ def test_the_page_on_networks_saves_a_model_that_a_new_process_uses(tmp_path):
     x = np.array([1000, 0.0, 0.3048, 71.3, 0.00266]) + np.random.default_rng(0).normal(size=(60, 5))
     y = 2 * x[:, 0] - 1900 + np.random.default_rng(1).normal(0, 0.2, 60)
     np.savetxt(tmp_path / "airfoil.csv", np.column_stack([x, y]), delimiter=",", header="names")
-    fit = "\n".join(blocks[1:4]).replace("max_chains=8, max_draws=400", "max_chains=2, max_draws=50")
+    fit = "\n".join(blocks[1:4]).replace("ss.Policy(", "ss.Policy(max_chains=2, max_draws=50, ")
     (tmp_path / "model.py").write_text(blocks[0])
     for program in (fit, blocks[4]):
         done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)

@@ -141,7 +141,7 @@ def test_the_default_schedule_needs_few_draws_and_a_given_one_keeps_its_meaning(
 
 def test_the_default_warm_up_raises_a_small_eta_and_gives_it_back():
     def build(seed):
-        model = builder(corpus(3, 8) + [["the", "eta\0"]], k=6, eta=0.005)(seed)
+        model = builder([*corpus(3, 8), ["the", "eta\0"]], k=6, eta=0.005)(seed)
         model.set_word_prior("sky1", [2.0, 0.5, 0.5, 0.5, 0.5, 0.5])
         return model
 
