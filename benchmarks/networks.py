@@ -4,8 +4,8 @@ python benchmarks/networks.py FOLDER/airfoil.npz
 python benchmarks/networks.py FOLDER/airfoil.npz --fixed GRADIENTS
 BDE_PYTHON benchmarks/networks.py FOLDER/concrete.npz --bde --seeds 1
 
-BDE_PYTHON is that of an environment with sklearn-contrib-bde. The settings were chosen on other seeds, and on 200 of
-airfoil's training rows that were set aside. The loss is that of a normal with the predictive mean and sd.
+BDE_PYTHON is that of an environment with sklearn-contrib-bde. The monitored run has the default policy. The sampler's
+settings were chosen on folds of the training rows. The loss is that of a normal with the predictive mean and sd.
 """
 
 import argparse
@@ -41,13 +41,10 @@ def monitored(x, y, x_test, y_test, seed):
 
     with tempfile.TemporaryDirectory() as folder:
         sampler, began = model.make_sampler(x, y, vectorized=True), cpu_seconds()
-        result = ss.run(sampler, f"{folder}/run.zarr", model.POLICY, seed, workers=1, progress=False)
+        result = ss.run(sampler, f"{folder}/run.zarr", seed=seed, workers=1, progress=False)
         took = cpu_seconds() - began
-        print(
-            f"seed {seed}, {result.decision.status}: draws {result.draws.tolist()}, weights {result.weights.round(2)}"
-        )
-        equal = ss.stack(f"{folder}/run.zarr", method="uniform").predict(model.outcome, x_test)
-        print("  equal weights: RMSE {:.4f}, loss {:.3f}".format(*scores(equal.mean, equal.sd, y_test)))
+        steps = THIN * (result.draws + result.discarded).max()
+        print(f"seed {seed}, {result.decision.status} after {steps:,} steps, with weights {result.weights.round(2)}")
         found = result.predict(model.outcome, x_test)
         return *scores(found.mean, found.sd, y_test), result.cost["gradients"], took
 

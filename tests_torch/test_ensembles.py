@@ -52,6 +52,12 @@ def test_plain_torch_loads_the_ensemble_of_a_run(store, tmp_path, every):
     ss.export(result, tmp_path / "ensemble.pt", draws=20)
     expected = sum(weight * module(X).softmax(-1) for weight, module in ss.torch_modules(result, network(), 20))
     assert saved_probabilities(tmp_path / "ensemble.pt") == pytest.approx(expected.numpy(), abs=1e-6)
+    found = result.predict(lambda module, x: module(x).softmax(-1), X, LABELS, draws=20, module=network())
+    assert found.probabilities == pytest.approx(expected.numpy(), abs=1e-6)
+    ss.export(result.derive(twice=lambda params: 2 * params["weight_norm"]), tmp_path / "derived.pt", draws=20)
+    assert saved_probabilities(tmp_path / "derived.pt") == pytest.approx(expected.numpy(), abs=1e-6)
+    with pytest.raises(ss.InputError, match="pass module="):
+        result.predict(lambda module, x: module(x), X)
 
 
 def test_an_export_never_leaves_out_the_network_in_silence(store, tmp_path):
@@ -88,3 +94,12 @@ def test_a_loader_serves_a_function_that_gives_no_distribution(store, columns):
     found = result.predict(lambda module, x: module(x)[:, 0], DataLoader(TensorDataset(*columns), 8), **options)
     expected = result.predict(lambda module, x: module(x)[:, 0], X, **options)
     assert found.mean == pytest.approx(expected.mean, abs=1e-6) and found.log_density is None
+
+
+@pytest.mark.parametrize("form", [torch.sigmoid, lambda logits: torch.distributions.Bernoulli(logits=logits)])
+def test_a_loader_s_binary_labels_may_be_a_column_of_floats(store, form):
+    result, options, labels = recorded(store, 1), {"draws": 60, "module": network()}, LABELS == 0
+    expected = result.predict(lambda module, x: module(x)[:, 0].sigmoid(), X, labels, **options)
+    loader = DataLoader(TensorDataset(X, labels[:, None].float()), 8)
+    found = result.predict(lambda module, x: form(module(x)[:, :1]), loader, **options)
+    assert found.log_loss == pytest.approx(expected.log_loss, abs=1e-6) and found.accuracy == expected.accuracy

@@ -19,6 +19,7 @@ from ..monitor.job_queue import JobQueue
 from ..monitor.loop import MonitorLoop, Update
 from ..monitor.policy import Policy, left_open
 from ..monitor.source import ChainSource
+from ..monitor.verdicts import remembered_policy
 from ..readers import load
 from ..report.terminal import LiveView
 from ..result.result import Result
@@ -170,7 +171,7 @@ def watch(
     """
     settings = settings_in(locals(), without=("progress",))
     watched, feeder = watched_store(source, store, settings)
-    queue = JobQueue(watched, expect, submit)
+    queue, policy = JobQueue(watched, expect, submit), remembered_policy(watched) if policy is None else policy
     return _monitor(watched, policy, feeder, client, interval, on_update, progress, settings, queue)
 
 
@@ -251,6 +252,7 @@ def run(
     """
     settings, store = settings_in(locals(), without=("progress", "seed")), as_store(store)
     settings = with_log_lik_of(sampler, settings)
+    policy = remembered_policy(store) if policy is None and not restart else policy
     launcher = DaskLauncher(sampler, store, seed, client, workers, settings.cuts.fixed, restart, checkpoint_seconds)
     if own := left_open(policy, launcher.policy_defaults):
         policy = replace(policy or Policy(), **own)

@@ -173,6 +173,12 @@ def result_of(stack: Stack, store: Store | None = None, with_history: bool = Fal
     )
 
 
+def remembered_policy(store: Store) -> Policy:
+    """The default policy, but for predictions only if the store's last monitor was."""
+    basis = Basis.from_dict(files_of(store).standing_decision().get("basis"))
+    return Policy(predictions_only=basis is not None and basis.policy.predictions_only)
+
+
 def history(store: Store) -> tuple[Decision, ...]:
     return tuple(filter(None, map(Decision.from_dict, files_of(store).control.history())))
 

@@ -17,7 +17,7 @@ from ..result.decision import Decision
 from ..result.estimates import mixture_of
 from ..result.mode_tables import main_modes, mode_table
 from ..result.overview import MOST_CHAINS, overview
-from ..result.result import Result, is_live, modes_of, stack_of, summary_of_modes
+from ..result.result import Result, is_for_predictions_only, is_live, modes_of, stack_of, summary_of_modes
 from ..result.subsample import subsample_lines
 from ..text.table import Table, table_html
 from . import check_plots, plots
@@ -98,6 +98,8 @@ def _by_mode(chains: Table) -> str:
 
 
 def _parameter_sections(result: Result, names: Sequence[str] | None) -> Iterator[str]:
+    if is_for_predictions_only(result) and not names:
+        return
     first = mixture_of(result).components[0].chain
     shown: list[str] = []
     elements: list[str] = []

@@ -120,7 +120,7 @@ def _about_pareto_k(stack: Stack) -> Iterator[str]:
     if share > CONSTANTS.unreliable:
         few = f" {_remedy_for_k(stack, high, 1.0)}" * (0 < len(high) <= MOST_REFITS)
         is_tied = stack.fair and stack.fair.tied
-        weights = "Chains that it cannot rank share their weight evenly" if is_tied else "The weights often still serve"
+        weights = "Chains that it cannot rank share their weight" if is_tied else "The weights often still serve"
         yield (
             f"{share:.0%} of Pareto k are above 0.7, so lpd_loo is unreliable and likely too high. {weights}; "
             f'to be sure, stream a held-out log-likelihood and use criterion="held-out".{few}'

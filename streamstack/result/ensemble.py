@@ -9,6 +9,7 @@ import numpy as np
 
 from ..chains.chain import LOG_DENSITY, Chain
 from ..errors import InputError, require
+from .derived import Derived
 from .mixture import Mixture
 
 # For each draw, which piece of the weights it holds, and of how many.
@@ -47,9 +48,13 @@ def _is_of_torch(chain: Chain) -> bool:
     return NORM in chain.params and not chain.params[NORM].shape and LOG_DENSITY not in chain.params
 
 
+def _sampled(chain: Chain) -> list[str]:
+    return [name for name, values in chain.params.items() if not isinstance(values.source, Derived)]
+
+
 def hides_network(chain: Chain) -> bool:
     """Whether it is a PyTorch chain whose weights are not among its plain parameters."""
-    return _is_of_torch(chain) and all(name == NORM or name.endswith("__") for name in chain.params)
+    return _is_of_torch(chain) and all(name == NORM or name.endswith("__") for name in _sampled(chain))
 
 
 def stored_shapes(mixture: Mixture, names: Sequence[str] | None) -> Shapes:
@@ -59,7 +64,8 @@ def stored_shapes(mixture: Mixture, names: Sequence[str] | None) -> Shapes:
         shared, others = mixture.shared_parameters(names)
         if others:
             raise InputError(f"the chains do not all hold {others[0]} alike; name the parameters that you want")
-        return {name: chain.params[name].shape for name in shared if names or name != NORM or not _is_of_torch(chain)}
+        of_network = set(_sampled(chain)) - {NORM} if _is_of_torch(chain) and not names else shared
+        return {name: chain.params[name].shape for name in shared if name in of_network}
     if PIECE not in chain.params:
         raise InputError(f"{chain.name} holds only {NORM}, and no network; give torch_sampler the option weights_every")
     shapes = chain.record and chain.record.notes.get(SHAPES_NOTE)

@@ -13,7 +13,7 @@ from ..text.plain import listed
 from ..text.table import Table
 from ..updater.block_scores import Scorer
 from ..updater.contest import Contest
-from ..updater.contributions import Gain, contributions, mode_scores
+from ..updater.contributions import Gain, contributions, mode_scores, tied_modes
 from ..updater.record import Stack
 from ..updater.subsampling import settings_for
 from .across_modes import numbered
@@ -92,6 +92,8 @@ def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator
         f"The weight's {_LEVEL:.0%} interval is from lower to upper. A mode adds the nats that the stack would lose "
         "without it."
     )
+    if tied := [mode for mode, pool in enumerate(pool_of) if pool in tied_modes(stack)]:
+        yield f"Tied: {numbered(tied)}. The score cannot rank such modes, nor say what each adds."
     if idle := [mode for mode, pool in enumerate(pool_of) if found.idle[pool]]:
         yield f"Idle: {numbered(idle)}. Such a mode adds nothing beyond noise, and predicts worse than the rest."
     if rivals := [mode for mode, pool in enumerate(pool_of) if found.spare[pool] and not found.idle[pool]]:

@@ -31,8 +31,10 @@ class Outcome:
         raise NotImplementedError
 
 
-def _two_classes(chances: np.ndarray) -> np.ndarray:
-    return np.stack([1 - chances, chances], axis=-1)
+def _two_classes(chances: np.ndarray) -> np.ndarray | None:
+    """None unless there is one chance for each draw and input."""
+    is_single = chances.shape[2:] in ((), (1,))
+    return np.stack([1 - chances, chances], axis=2).reshape(*chances.shape[:2], 2) if is_single else None
 
 
 class _Classes(Outcome):
@@ -42,10 +44,9 @@ class _Classes(Outcome):
 
     def __init__(self, values: np.ndarray, labels: np.ndarray) -> None:
         super().__init__(values)
-        if labels.ndim != 1 or labels.dtype.kind not in "biuf" or (labels % 1 != 0).any() or values.ndim > 3:
+        if labels.size != len(labels) or labels.dtype.kind not in "biuf" or (labels % 1 != 0).any() or values.ndim > 3:
             raise InputError(f"{_NEEDS_A_LAW}. For classes, give one integer label for each input")
-        is_binary = values.ndim == 2 or values.shape[2] == 1
-        chances = _two_classes(values.reshape(values.shape[:2])) if is_binary else values
+        chances = values if (binary := _two_classes(values)) is None else binary
         if not ((chances >= 0).all() and (abs(chances.sum(axis=2) - 1) <= _ROUNDING).all()):
             raise InputError(f"{_NEEDS_A_LAW}. For classes, return probabilities that sum to 1, and not logits")
         if len(odd := labels[(labels < 0) | (labels >= chances.shape[2])]):
@@ -54,7 +55,7 @@ class _Classes(Outcome):
 
     def log_densities(self, observed: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return np.log(self.probabilities[:, np.arange(len(observed)), observed.astype(np.int64)])
+            return np.log(self.probabilities[:, np.arange(len(observed)), observed.ravel().astype(np.int64)])
 
 
 class _SciPy(Outcome):
@@ -63,7 +64,7 @@ class _SciPy(Outcome):
         if mean.ndim > 1 and mean.shape[:2] == (draws, 1):  # it does not depend on the inputs
             mean = np.broadcast_to(mean, (draws, inputs, *mean.shape[2:]))
         self.mean, self.variance = mean, law.var()
-        if getattr(getattr(law, "dist", None), "name", None) == "bernoulli" and mean.ndim == 2:
+        if getattr(getattr(law, "dist", None), "name", None) == "bernoulli":
             self.probabilities = _two_classes(mean)
 
     def simulate(self, rng: np.random.Generator) -> np.ndarray:
@@ -82,9 +83,10 @@ class _Torch(Outcome):
         self._law, self._axis = law, None if one_draw else ...
         self.mean, self.variance = self._moment("mean"), self._moment("variance")
         laws = require("torch", "torch").distributions
-        if isinstance(law, laws.Categorical | laws.Bernoulli) and self.mean.ndim == 2:
-            chances = _from_tensor(law.probs)[self._axis]
-            self.probabilities = _two_classes(chances) if isinstance(law, laws.Bernoulli) else chances
+        if isinstance(law, laws.Bernoulli):
+            self.probabilities = _two_classes(self.mean)
+        elif isinstance(law, laws.Categorical) and self.mean.ndim == 2:
+            self.probabilities = _from_tensor(law.probs)[self._axis]
 
     def _moment(self, name: str) -> np.ndarray:
         try:

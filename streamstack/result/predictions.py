@@ -1,5 +1,6 @@
 """Stacked predictions at new inputs, from a user's function, a block of draws and inputs at a time."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -37,7 +38,8 @@ class Predictions:
     Attributes
     ----------
     mean, sd : (input, ...) array
-        Exact, given the chains' draws. They are NaN or infinite where the outcome's distribution has none.
+        Exact, given the chains' draws, or with `module=` the chosen networks. They are NaN or infinite where the
+        outcome's distribution has none.
     quantiles : dict of (input, ...) arrays
         By level, so `quantiles[0.05]` and `quantiles[0.95]` bound a 90% interval. They are those of one simulated
         outcome for each of the chains' draws.
@@ -71,14 +73,17 @@ class Predictions:
         """The share of inputs whose likeliest class is the observed one."""
         if self.probabilities is None or self.observed is None:
             return None
-        return float((self.probabilities.argmax(axis=1) == self.observed).mean())
+        return float((self.probabilities.argmax(axis=1) == self.observed.ravel()).mean())
 
     @property
     def calibration_error(self) -> float | None:
         """How far the likeliest class's probability lies from its frequency, on average over 15 bins of equal width."""
         if self.probabilities is None or self.observed is None:
             return None
-        confidence, is_right = self.probabilities.max(axis=1), self.probabilities.argmax(axis=1) == self.observed
+        confidence, is_right = (
+            self.probabilities.max(axis=1),
+            self.probabilities.argmax(axis=1) == self.observed.ravel(),
+        )
         bins = np.clip(np.ceil(confidence * _BINS), 1, _BINS).astype(np.int64)
         return float(abs(np.bincount(bins, confidence - is_right)).sum() / len(bins))
 
@@ -285,17 +290,32 @@ def predict(
     if module is None:
         blocks, total = _of_parameters(mixture, draws, rng)
     else:
-        blocks, total = _of_modules(mixture, module, draws, int(rng.integers(2**63)))
+        # A number picks the networks that `export` does with it.
+        own_seed = seed if isinstance(seed, int | np.integer) else rng.integers(2**63)
+        blocks, total = _of_modules(mixture, module, draws, int(own_seed))
     order = rng.permutation(draws)
 
     def at_inputs(some: Any, outcomes: np.ndarray | None) -> dict[str, np.ndarray]:
         # A loader's outcomes come unasked, so real numbers among them need not be scored.
         is_optional = is_loader and outcomes is not None and outcomes.dtype.kind == "f"
-        found = _at_inputs(blocks(), function, some, outcomes, is_optional, levels, rng)
+        try:
+            found = _at_inputs(blocks(), function, some, outcomes, is_optional, levels, rng)
+        except TypeError as error:
+            if f"'{Params.__name__}' object is not callable" not in str(error):
+                raise
+            raise InputError("the function gets parameters; for it to get a network, pass module=Network()") from error
         return {**found, "draws": found["draws"][order]}
 
     if is_loader:
         whole, observed = _of_loader(at_inputs, inputs, max(total, draws))
+        if observed is not None and "log_density" not in whole:
+            # Labels may be floats, as for a binary cross-entropy. Only all of them together show that.
+            with contextlib.suppress(InputError):
+                classes = scoring(Outcome(whole["mean"]), observed)
+                whole |= {
+                    "probabilities": np.asarray(classes.probabilities),
+                    "log_density": classes.log_densities(observed),
+                }
     else:
         whole = _in_blocks(at_inputs, inputs, observed, max(total, draws))
     by_level = dict(zip(levels, whole["quantiles"], strict=True))

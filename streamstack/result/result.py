@@ -420,6 +420,10 @@ def summary_of_modes(
     return mode_tables.summary_by_mode(stack_of(result), modes_of(result), tables)
 
 
+def is_for_predictions_only(result: Result) -> bool:
+    return result._predictions_only  # noqa: SLF001
+
+
 def is_live(result: Result) -> bool:
     return result._is_live  # noqa: SLF001
 

@@ -261,7 +261,8 @@ def _about_twins(stack: Stack, modes: list[list[int]]) -> Iterator[Doubt]:
         weight = sum(stack.weights[modes[mode]].sum() for mode in twins)
         if weight >= NOTABLE_WEIGHT and modes[twins[0]][0] not in idle_chains(stack):
             telling = (name for mode in twins[1:] for name in telling_elements(stack, modes[twins[0]], modes[mode]))
-            clause = f"{numbered(twins)} predict alike but differ in {listed(list(dict.fromkeys(telling)), 3)}"
+            where = listed(names, 3) if (names := list(dict.fromkeys(telling))) else "their parameters"
+            clause = f"{numbered(twins)} predict alike but differ in {where}"
             yield Doubt(
                 f"{clause}, so only each mode's own estimates mean something",
                 f"M{clause[1:]}. The data cannot choose between them, so their shares of the weight only say how many "

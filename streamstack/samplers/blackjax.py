@@ -20,8 +20,8 @@ from .on_demand import Selection
 
 _THIN_WITHOUT_REJECTIONS = 50
 # Under warmup="auto", the gain of the last doubling tells whether the chains still climb. A single network's chain
-# wanders by tenths of a nat, so the test of drift is left to catch only the grossest.
-_POLICY_OF_WARM_UP = {"drift_tolerance": 0.5, "min_draws": 100}
+# wanders by tenths of a nat, so the test of drift is left to catch only the grossest. Such chains always disagree.
+_POLICY_OF_WARM_UP = {"drift_tolerance": 0.5, "min_draws": 100, "min_chains": 12}
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:
@@ -75,7 +75,7 @@ class _BlackJax(SegmentedSampler):
             self.choices, self.policy_defaults = {HALF_IS_WARM_UP_NOTE: True}, _POLICY_OF_WARM_UP
 
     def settings(self) -> dict[str, Any]:
-        own = {"thin": self.thin > 1 and self.thin, "optimizer_steps": self._climb}
+        own = {"thin": self.thin > 1 and self.thin, "optimizer_steps": self._climb, **self.choices}
         given = {name: value for name, value in own.items() if value}
         return {
             **super().settings(),

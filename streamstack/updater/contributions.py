@@ -57,12 +57,19 @@ def mode_scores(stack: Stack, modes: list[list[int]]) -> np.ndarray:
 class Contributions:
     """For each of the stack's own modes."""
 
-    # Of the best stack of all modes over the best stack of the others.
+    # Of the best stack of all modes over the best stack of the others. It is NaN for tied modes.
     gains: list[Gain]
     # Modes that can all be left out together, at no cost beyond noise.
     spare: list[bool]
     # Those of them that predict clearly worse than the rest. The others are as good an answer as any.
     idle: list[bool]
+
+
+def tied_modes(stack: Stack) -> list[int]:
+    """Those of the stack's own modes that its score cannot rank against each other."""
+    fair = stack.fair
+    found = [mode for mode, members in enumerate(fair.groups) if members[0] in fair.tied] if fair else []
+    return found if len(found) > 1 else []
 
 
 def _worked_out(stack: Stack) -> Contributions:
@@ -85,6 +92,8 @@ def _worked_out(stack: Stack) -> Contributions:
     assert pointwise is not None  # the weights were fitted to these scores
     of_all = pointwise
     gains = [gain_over(stack, pointwise, without(mode, kept, weights, pointwise)[1]) for mode in kept]
+    for mode in tied_modes(stack):
+        gains[mode] = Gain(math.nan, math.nan)
     # Of two modes that stand in for each other, only one can go. So they are left out in turn, the lightest first.
     # The loss is counted from the stack of all, since many slight losses can add up to a large one.
     for mode in np.argsort(stack.mode_weights, kind="stable")[:-1].tolist():
@@ -94,7 +103,7 @@ def _worked_out(stack: Stack) -> Contributions:
                 kept, weights, pointwise = [other for other in kept if other != mode], fewer, rest
     spare = [mode not in kept for mode in range(count)]
     idle = [spare[mode] and not gain_over(stack, pointwise, lpd[:, mode]).is_noise for mode in range(count)]
-    return Contributions([Gain(max(0.0, gain.nats), gain.se) for gain in gains], spare, idle)
+    return Contributions([Gain(max(gain.nats, 0.0), gain.se) for gain in gains], spare, idle)
 
 
 _KNOWN: "weakref.WeakKeyDictionary[Stack, Contributions]" = weakref.WeakKeyDictionary()

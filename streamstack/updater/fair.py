@@ -94,8 +94,8 @@ def weigh(
     pseudo_counts = prior_counts(prior, mode_ess, len(groups))
     if candidates.unseen is not None:
         pseudo_counts += [candidates.unseen[members].sum() for members in groups]
-    # A mode gains no precision from more chains, but the errors of tied chains average out.
-    errors = np.array([np.linalg.norm((shares * own_errors)[one], 2 if one == tied else 1) for one in groups])
+    # Tied chains have their even weights already. An allowance for their errors would all be spent on worse chains.
+    errors = np.array([shares[members] @ own_errors[members] * (members != tied) for members in groups])
     start = None if start is None else np.array([start[members].sum() for members in groups])
     found = modes.weigh(densities, errors, pseudo_counts, start)
     flattery *= is_markov * candidates.size / weighted

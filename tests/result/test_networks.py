@@ -44,6 +44,14 @@ def test_two_classes_need_only_one_probability(result, form):
     assert found.accuracy == metrics.accuracy_score(LABELS == 2, expected > 0.5)
 
 
+@pytest.mark.parametrize("form", [lambda p: p, stats.bernoulli])
+def test_a_column_of_labels_is_scored_like_a_vector(result, form):
+    expected = result.predict(lambda params, x: chances(params, x)[..., 2], X, LABELS == 2)
+    found = result.predict(lambda params, x: form(chances(params, x)[..., 2:]), X, (LABELS == 2)[:, None] * 1)
+    for name in ("log_loss", "accuracy", "calibration_error"):
+        assert getattr(found, name) == pytest.approx(getattr(expected, name))
+
+
 @pytest.mark.parametrize(
     ("function", "labels", "message"),
     [
@@ -68,14 +76,17 @@ def test_an_npz_ensemble_holds_whole_draws_in_the_stack_s_proportions(result, tm
         assert saved["weights__"].sum() == pytest.approx(1)
 
 
-def test_predictions_only_is_said_once(store, monkeypatch, capsys):
+def test_predictions_only_is_said_once(store, monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(ChainSource, "latecomer_seconds", 0.0)
     mu, log_lik = bimodal(draws=300, centres=(10, 10, 10))
     fill(store, log_lik, weight_norm=mu + np.linspace(0, 50, 300))
     assert "weight_norm" in repr(ss.stack(store))
     result = ss.watch(store, ss.Policy(predictions_only=True))
-    for one in (result, ss.stack(store), ss.stack(store, method="uniform"), result.mode(1)):
+    for one in (result, ss.stack(store), ss.stack(store, method="uniform"), result.mode(1), ss.watch(store)):
         assert one.decision.converged and one.decision.parameters_trusted is None and "weight_norm" not in repr(one)
+    ss.report(result, tmp_path / "report.html")
+    assert "weight_norm" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "cannot be trusted" in result.summary().notes[0]  # whoever asks for the estimates is still told
     assert main(["watch", store.path, "--predictions-only"]) == 0 and "weight_norm" not in capsys.readouterr().out
     with pytest.raises(ss.InputError, match="give one of them"):
         ss.Policy(predictions_only=True, parameters=["mu"])

@@ -95,9 +95,12 @@ def test_coherence_is_the_mean_normalized_mutual_information():
     assert coherence(tokens, np.array([5, 0, 2, 1])) == pytest.approx(expected)
 
 
-def test_proportions_are_near_the_exact_posterior_mean():
-    rng, alpha = np.random.default_rng(0), np.array([0.8, 0.4, 0.6])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("has_rare_blend", [False, True])
+def test_proportions_are_near_the_exact_posterior_mean(seed, has_rare_blend):
+    rng, alpha = np.random.default_rng(seed), np.array([0.8, 0.4, 0.005 if has_rare_blend else 0.6])
     by_word, words = rng.dirichlet(np.full(6, 0.4), 3).T.copy(), rng.integers(6, size=7, dtype=np.int32)
+    by_word[:, 2] = by_word[:, :2].mean(axis=1) if has_rare_blend else by_word[:, 2]
     topics = np.array(list(itertools.product(range(3), repeat=len(words))))
     counts = (topics[..., None] == np.arange(3)).sum(axis=1) + alpha
     joint = by_word[words, topics].prod(axis=1) * np.vectorize(math.gamma)(counts).prod(axis=1)

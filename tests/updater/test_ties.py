@@ -37,7 +37,16 @@ def test_hopeless_and_stuck_chains_are_not_tied_even_after_a_wild_draw():
     chains[3][50] -= 30
     chains[5][:] = chains[5][0]
     weights = ss.stack(chains).weights
-    assert weights[4] < 0.03 and np.ptp(weights[:4]) < 1e-9
+    assert weights[4] < 0.001 and np.ptp(weights[:4]) < 1e-9
+
+
+def test_a_hopeless_chain_gets_nothing_from_few_groups_and_is_the_only_idle_mode():
+    chains = network_chains(0, (0, 0, 0.05, 0.1, 0.2, 0.4, -2))
+    assert ss.stack(chains, groups=np.arange(ROWS) % 10).weights[6] < 0.01
+    result = ss.stack(chains)
+    *tied, hopeless = (table := result.mode_table()).values()
+    assert len(tied) > 1 and all(np.isnan(row["adds"]) and not row["idle"] for row in tied) and hopeless["idle"]
+    assert "Tied: modes 1" in str(table) and abs(result.validate(2, 2).optimism) < 0.1
 
 
 def test_held_out_scores_rank_them():

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...stats.vector_math import allocating_kernel, kernel, summing_kernel
 
-# Inference ends once no proportion moves by this much in a sweep.
-_SETTLED, _MOST_SWEEPS = 1e-5, 500
+# Inference runs so many Gibbs chains for each document. A long document needs fewer sweeps for the same precision.
+_CHAINS, _TOKENS_A_CHAIN, _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 20_000, 60, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,28 +90,32 @@ def log_densities(
 
 @allocating_kernel
 def topic_proportions(words: np.ndarray, starts: np.ndarray, alpha: np.ndarray, by_word: np.ndarray) -> np.ndarray:
-    """Each document's mean proportions under fixed (word, topic) probabilities, by collapsed variational Bayes (CVB0).
+    """Each document's mean proportions under fixed (word, topic) probabilities, by collapsed Gibbs sampling.
 
-    It is the Gibbs step with expected counts in the place of drawn ones, so the same words always get the same answer.
+    Every document starts from one seed, so the same words always get the same answer. Variational inference would be
+    faster, but it can give a third of a document to a rare topic that blends two others.
     """
-    proportions, new = np.empty((starts.size - 1, alpha.size)), np.empty_like(alpha)
+    proportions, chances = np.empty((starts.size - 1, alpha.size)), np.empty_like(alpha)
     for document in range(starts.size - 1):
-        own = np.sort(words[starts[document] : starts[document + 1]])
-        chances, counts = np.zeros((own.size, alpha.size)), np.zeros_like(alpha)
-        for sweep in range(_MOST_SWEEPS):
-            before = counts.copy()
-            for token in range(own.size):
-                for topic in range(alpha.size):
-                    # In the first sweep a token ignores the others, or the first words would claim the document.
-                    others = max(0.0, counts[topic] - chances[token, topic]) if sweep else 0.0
-                    new[topic] = (others + alpha[topic]) * by_word[own[token], topic]
-                total = new.sum()
-                for topic in range(alpha.size):
-                    counts[topic] += new[topic] / total - chances[token, topic]
-                    chances[token, topic] = new[topic] / total
-            if np.abs(counts - before).max() <= _SETTLED * own.size:
-                break
-        proportions[document] = (counts + alpha) / (own.size + alpha.sum())
+        random = np.uint64(0)  # Knuth's linear congruential generator, since Numba's own state is the user's too
+        own, total = np.sort(words[starts[document] : starts[document + 1]]), np.zeros_like(alpha)
+        sweeps = min(_MOST_SWEEPS, max(_FEWEST_SWEEPS, _TOKENS_A_CHAIN // max(1, own.size)))
+        for _ in range(_CHAINS):
+            topics, counts = np.empty(own.size, np.int64), alpha.copy()
+            for sweep in range(sweeps):
+                for token in range(own.size):
+                    if sweep:
+                        counts[topics[token]] = max(counts[topics[token]] - 1, alpha[topics[token]])  # may round below
+                    mass = 0.0
+                    for topic in range(alpha.size):
+                        mass += counts[topic] * by_word[own[token], topic]
+                        chances[topic] = mass
+                    random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                    topics[token] = np.searchsorted(chances[:-1], mass * random * 2.0**-64)
+                    counts[topics[token]] += 1
+                if 4 * sweep >= sweeps:
+                    total += counts
+        proportions[document] = total / total.sum()
     return proportions
 
 

@@ -103,7 +103,7 @@ def lda_infer(result: Result, documents: Iterable[Iterable[str]]) -> np.ndarray:
     -------
     ndarray of shape (document, topic)
         Its rows sum to 1, and its columns are the rows of `lda_topics(result, consensus=True)`. A document without a
-        known word gets the prior's proportions, with a warning.
+        known word gets the prior's proportions, with a warning. If no document has one, that is an error.
     """
     consensus = consensus_of(result)
     tokens, _ = known_tokens(documents, consensus.vocabulary, "documents")
