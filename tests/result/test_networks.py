@@ -84,7 +84,7 @@ def test_predictions_only_is_said_once(store, monkeypatch, capsys, tmp_path):
     result = ss.watch(store, ss.Policy(predictions_only=True))
     for one in (result, ss.stack(store), ss.stack(store, method="uniform"), result.mode(1), ss.watch(store)):
         assert one.decision.converged and one.decision.parameters_trusted is None and "weight_norm" not in repr(one)
-    ss.report(result, tmp_path / "report.html")
+    ss.write_report(result, tmp_path / "report.html")
     assert "weight_norm" not in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "cannot be trusted" in result.summary().notes[0]  # whoever asks for the estimates is still told
     assert main(["watch", store.path, "--predictions-only"]) == 0 and "weight_norm" not in capsys.readouterr().out
