@@ -20,7 +20,7 @@ _DRIFT_Z = 3.0
 _MOST_GAIN = 1.0
 # A warm-up must gain the tolerance in so many draws. On the networks of benchmarks/networks.py, it then ends where a
 # doubling gains about 0.03 nats on new data.
-_DRAWS_FOR_A_GAIN = 25
+_DRAWS_FOR_A_GAIN = 40
 # Under `subsample`, a gain or a loss is taken to be this many standard errors larger than it seems.
 _SUBSAMPLING_Z = 2.0
 # A chain is climbing toward the rest if, at its recent rate, it would reach them in this many times its draws.
@@ -58,6 +58,8 @@ class Gains:
         self.names = [entry.chain.name for entry in self.entries]
         self.weights = stack.weights[scoring.scored]
         self._modes = fair.members if fair else [[chain] for chain in range(len(self.entries))]
+        # The draws that the last doubling of a stored warm-up took, or 0.
+        self.warm_up_draws = min((entry.chain.draws for entry in self.entries if entry.chain.earlier), default=0)
         self._tied = fair.tied if fair else []
         by_mode = fair.lpd if fair else candidates.lpd
         self._estimator = stack.subsampling.estimator if stack.subsampling else None
@@ -96,7 +98,7 @@ class Gains:
         Chains that are still warming up fit the training data ever better, and their mixture's score rises even as they
         overfit. So their draws are scored as one sample, which makes a harmonic mean of the chains' densities.
         """
-        if self._is_loo and any(entry.chain.earlier for entry in self.entries):
+        if self._is_loo and self.warm_up_draws:
             now, then = (-mixture_lpd(-np.maximum(lpd, -1e300), self.weights) for lpd in (self._lpd, self._earlier))
             now, then = np.clip(now - then, -_MOST_GAIN, _MOST_GAIN), np.zeros(len(now))
         else:
@@ -111,8 +113,7 @@ class Gains:
         A network's warm-up gains about as much at every doubling, while each costs twice the last. So its gain is
         judged against the draws that it took.
         """
-        lengths = [entry.chain.draws for entry in self.entries if entry.chain.earlier]
-        return self._policy.tolerance * max(1.0, min(lengths, default=0) / _DRAWS_FOR_A_GAIN)
+        return self._policy.tolerance * max(1.0, self.warm_up_draws / _DRAWS_FOR_A_GAIN)
 
     def _loss_without_modes(self, lost: list[int]) -> float:
         # Dropping modes without refitting bounds the loss, and often settles it.

@@ -138,9 +138,9 @@ def decision_of(state: State, no_draws: str = "Waiting for the first draws.", ca
     if verdict.trust:
         reason, trusted, why = _converged(verdict.trust, state.policy)
         reason += verdict.trust.sample_note
-        if verdict.measures and verdict.measures.draws_gain > state.policy.tolerance:
+        if (figures := verdict.figures) and figures.warm_up_draws and figures.draws_gain > state.policy.tolerance:
             reason += (
-                f" The last doubling of the warm-up still gained {verdict.measures.draws_gain:.2g} nats an "
+                f" The last doubling of the warm-up still gained {figures.draws_gain:.2g} nats an "
                 "observation, which is too little for the draws that it took. A lower tolerance goes further."
             )
     elif is_over:

@@ -20,8 +20,8 @@ from .on_demand import Selection
 
 _THIN_WITHOUT_REJECTIONS = 50
 # Under warmup="auto", the gain of the last doubling tells whether the chains still climb. A single network's chain
-# wanders by tenths of a nat, so the test of drift is left to catch only the grossest. The bde package runs ten chains.
-_POLICY_OF_WARM_UP = {"drift_tolerance": 0.5, "min_draws": 100, "min_chains": 10}
+# wanders by tenths of a nat, so the test of drift is left to catch only the grossest.
+_POLICY_OF_WARM_UP = {"drift_tolerance": 0.5, "min_draws": 100}
 
 
 def named_leaves(position: Any) -> Iterator[tuple[str, Any]]:

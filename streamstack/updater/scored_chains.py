@@ -163,7 +163,7 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
     for entry in live:
         chain = entry.chain
         lengths = [entry.length] if entry.length else []
-        judged = lengths
+        judged = [*lengths, rung_at_most(entry.length // 2)] if earlier and lengths and not chain.earlier else lengths
         if earlier and lengths and chain.earlier:
             is_loo = scoring.criterion == "loo"
             before = chain.earlier.log_lik if is_loo else chain.earlier.held_out
@@ -171,8 +171,6 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
             r_eff = _efficiency(settings, before) if is_loo else None
             request = Request(before, [before.draws], r_eff, None, counted(scoring.criterion, before))
             requests.append((entry, "earlier", request))
-        elif earlier and lengths:
-            judged = [*lengths, rung_at_most(entry.length // 2)]
         if chain.log_lik:
             applies = chain.kind in ("mcmc", "approximate") and not (entry.is_point and scoring.criterion != "loo")
             wanted = judged if scoring.criterion == "loo" else lengths if applies else []
@@ -199,12 +197,8 @@ def _score_once(scoring: Scoring, settings: Settings, scorer: Scorer, earlier: b
         else:
             entry.held_out_trace, entry.held_out = known.trace, known.scores.get(entry.length)
             entry.held_out_whole = known.scores.get(request.matrix.draws)
-        if (
-            earlier
-            and entry.length
-            and not entry.chain.earlier
-            and (stream == "log_lik") == (scoring.criterion == "loo")
-        ):
+        is_criterion = (stream == "log_lik") == (scoring.criterion == "loo")
+        if earlier and entry.length and is_criterion and not entry.chain.earlier:
             entry.earlier = known.scores.get(rung_at_most(entry.length // 2))
     return sound
 

@@ -42,7 +42,7 @@ def test_the_later_half_is_kept_and_compared_with_the_quarter_before_it(store):
 
 
 @pytest.mark.parametrize(
-    ("gain", "draws", "converged"), [(0.0, 200, True), (0.07, 283, False), (0.07, 400, True), (0.3, 1131, False)]
+    ("gain", "draws", "converged"), [(0.0, 200, True), (0.06, 400, False), (0.06, 566, True), (0.3, 1131, False)]
 )
 def test_a_doubling_must_gain_enough_for_its_draws(store, gain, draws, converged):
     decision = ss.watch(stored(store, climbing(gain, draws)), POLICY).decision
