@@ -27,9 +27,9 @@ _FIRST_SEED = 2**31 - 1
 _WARM_UP, _THIN, _MIN_DRAWS = 100, 5, 21
 # The log-likelihood creeps up for thousands of sweeps, and predictions gain about a third of its drift from them all.
 _DRIFT_TOLERANCE = 0.04
-# Chains nearly always disagree, so twelve start at once. In documents of this mean length they mix more slowly and
-# differ more, and further chains then serve better than longer ones.
-_CHAINS, _LONG_DOCUMENT, _CHAINS_WHEN_LONG = 12, 32, 16
+# Chains always disagree, and further ones improve predictions more cheaply than longer ones do. In documents of this
+# mean length they differ more, and recording a draw costs less beside a sweep.
+_CHAINS, _LONG_DOCUMENT, _CHAINS_WHEN_LONG = 14, 32, 16
 _SCHEDULE_NOTE = "schedule"
 _Draw = tuple[np.ndarray, dict[str, Any], np.ndarray | None]
 
