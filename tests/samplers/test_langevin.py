@@ -79,21 +79,21 @@ def test_the_optimizer_reaches_the_peak_and_every_gradient_is_counted():
     assert chain.cost == 200 + 2 * (30 + 50) and chain.cost <= len(calls) <= chain.cost + 5  # those of new states
 
 
-def test_the_monitor_ends_a_slow_warm_up_where_a_fixed_one_is_too_short(store):
+def test_the_monitor_waits_for_a_slow_warm_up(store, threads):
     # From far away, so small a step needs some 250 draws to arrive.
     options = {"algorithm": "sgld", "step_size": 8e-5, "batch_size": 200, "thin": 5, "vectorized": True}
     sampler = regression(init=lambda rng: {"slopes": MEAN + 30}, warmup="auto", segment=250, **options)
-    result = ss.run(sampler, store, ss.Policy(min_ess=20), seed=1, workers=1)
+    result = ss.run(sampler, store, ss.Policy(min_ess=20), 1, threads)
     assert result.decision.converged and result.discarded.min() >= 283
     assert abs((result.expectation(lambda p: p["slopes"]) - MEAN) / SD).max() < 0.6
     assert abs((store.read("chain-0", "slopes")[100] - MEAN) / SD).max() > 5
 
 
-def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path):
+def test_vectorized_chains_are_continued_and_their_cost_adds_up(store, tmp_path, threads):
     options = {"algorithm": "mclmc", "warmup": "auto", "optimizer": optax.adam(0.1), "thin": 5, "vectorized": True}
     sampler, unbroken = regression(held_out=(X[:7], Y[:7]), **options), ss.Store(tmp_path / "unbroken.zarr")
     for where, draws in ((store, 50), (store, 100), (unbroken, 100)):
-        result = ss.run(sampler, where, ss.Policy(min_chains=4, max_chains=4, max_draws=draws), seed=1, workers=1)
+        result = ss.run(sampler, where, ss.Policy(min_chains=4, max_chains=4, max_draws=draws), 1, threads)
     for name in result.chains:
         np.testing.assert_array_equal(store.read(name), unbroken.read(name))
     np.testing.assert_allclose(store.read("chain-1", "held_out"), store.read("chain-1")[:, :7], rtol=1e-4, atol=1e-5)
