@@ -33,6 +33,11 @@ _FORMATS = {
 }
 
 
+def _tied(stack: Stack, modes: list[list[int]]) -> list[int]:
+    chains = {at for pool in tied_modes(stack) for at in stack.modes[pool]}
+    return [mode for mode, members in enumerate(modes) if members[0] in chains]
+
+
 def _intervals(stack: Stack, modes: list[list[int]]) -> np.ndarray:
     """Each mode's least and greatest weight under the Bayesian bootstrap of the observations."""
     contest = Contest.of(stack)
@@ -46,8 +51,8 @@ def _intervals(stack: Stack, modes: list[list[int]]) -> np.ndarray:
     chains = bootstrap_weights(contest.densities(stack), refit, contest.weights, replicates, seed) @ contest.shares
     by_mode = np.column_stack([chains[:, members].sum(axis=1) for members in modes])
     limits = np.quantile(by_mode, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0)
-    for twins in twins_of(stack, modes):  # the data allow any split of their weight
-        limits[0, twins], limits[1, twins] = 0.0, np.quantile(by_mode[:, twins].sum(axis=1), (1 + _LEVEL) / 2)
+    for alike in (*twins_of(stack, modes), _tied(stack, modes)):  # the scores allow any split of their weight
+        limits[0, alike], limits[1, alike] = 0.0, np.quantile(by_mode[:, alike].sum(axis=1), (1 + _LEVEL) / 2)
     return limits
 
 
@@ -92,7 +97,7 @@ def _notes(stack: Stack, modes: list[list[int]], pool_of: list[int]) -> Iterator
         f"The weight's {_LEVEL:.0%} interval is from lower to upper. A mode adds the nats that the stack would lose "
         "without it."
     )
-    if tied := [mode for mode, pool in enumerate(pool_of) if pool in tied_modes(stack)]:
+    if tied := _tied(stack, modes):
         yield f"Tied: {numbered(tied)}. The score cannot rank such modes, nor say what each adds."
     if idle := [mode for mode, pool in enumerate(pool_of) if found.idle[pool]]:
         yield f"Idle: {numbered(idle)}. Such a mode adds nothing beyond noise, and predicts worse than the rest."

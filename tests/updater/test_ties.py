@@ -46,6 +46,7 @@ def test_a_hopeless_chain_gets_nothing_from_few_groups_and_is_the_only_idle_mode
     result = ss.stack(chains)
     *tied, hopeless = (table := result.mode_table()).values()
     assert len(tied) > 1 and all(np.isnan(row["adds"]) and not row["idle"] for row in tied) and hopeless["idle"]
+    assert all(row["lower"] == 0 and row["upper"] > 0.99 for row in tied)
     assert "Tied: modes 1" in str(table) and abs(result.validate(2, 2).optimism) < 0.1
 
 
