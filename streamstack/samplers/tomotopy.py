@@ -117,7 +117,8 @@ class _Sampler(Adapter):
         schedule = schedule | self._given
         self.thin, self.warmup = schedule["thin"], schedule["warmup"]
         self.smooths = bool(schedule.get("smooths") and self.warmup)
-        is_default = "thin" not in self._given and self.thin == _THIN
+        # An earlier release may have chosen the same thinning, but its schedule says nothing of smoothing.
+        is_default = "thin" not in self._given and self.thin == _THIN and "smooths" in schedule
         policy = {"min_draws": _MIN_DRAWS, "drift_tolerance": _DRIFT_TOLERANCE, "min_chains": self._chains}
         self.policy_defaults = policy if is_default else {}
         self.choices = {_SCHEDULE_NOTE: schedule, WARMED_UP_NOTE: _MIN_DRAWS * (is_default and self.warmup >= _WARM_UP)}

@@ -184,6 +184,15 @@ def test_a_store_of_the_earlier_default_thinning_goes_on_with_it(store, has_chec
     assert (result.draws + result.discarded).tolist() == [50, 50] and sweeps == 32 * 50
 
 
+def test_an_earlier_release_s_thinning_of_five_is_not_taken_for_the_default_schedule(store):
+    build = builder(corpus(3, 3000))
+    earlier = ss.tomotopy_sampler(build, thin=5)  # what release 0.2 chose for this corpus
+    earlier.choices = {}
+    ss.run_chain(earlier, store, 0, seed=1, max_draws=1)
+    continued = (new := ss.tomotopy_sampler(build)).as_in(store)
+    assert (continued.thin, continued.warmup, continued.policy_defaults) == (5, 0, {}) and new.policy_defaults
+
+
 def shuffled(seed):
     return builder(corpus(seed))(seed)
 
