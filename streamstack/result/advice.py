@@ -8,7 +8,7 @@ import numpy as np
 from ..chains.chain import Chain
 from ..chains.settings import Settings
 from ..stats.modes import CONSTANTS
-from ..stats.pareto import k_threshold
+from ..stats.pareto import K_LIMIT, k_threshold
 from ..stats.rivals import FROM_LOG_DENSITY, FROM_LOG_LIK
 from ..text.plain import listed
 from ..updater.record import Stack
@@ -96,7 +96,7 @@ def _remedy_for_k(stack: Stack, high: np.ndarray, worst: float) -> str:
         for column, method in zip(entry.mended.columns, entry.mended.methods, strict=True)
         if column in high
     }
-    if worst <= 0.7:
+    if worst <= K_LIMIT:
         return "More draws may mend that."
     if len(tried) > 1:
         return "Neither refits nor moment matching mended that. Check them for outliers, and widen the model's tails."
@@ -129,7 +129,7 @@ def _about_pareto_k(stack: Stack) -> Iterator[str]:
         yield (
             f"Pareto k is above {threshold:.2f} for {len(high)} {'sampled ' * bool(stack.subsampling)}"
             f"observation{'s' * (len(high) > 1)} ({listed([str(at) for at in stack.positions[high]])}, counting from "
-            f"0), whose leave-one-out scores are uncertain{' and likely too high' * bool(k.max() > 0.7)}. "
+            f"0), whose leave-one-out scores are uncertain{' and likely too high' * bool(k.max() > K_LIMIT)}. "
             f"{_remedy_for_k(stack, high, k.max())}"
         )
 

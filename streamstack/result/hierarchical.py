@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 from ..errors import InputError, require
 from ..stats import checks
 from ..stats.diagnostics import split_rhat
+from ..stats.pareto import K_LIMIT
 from ..stats.psis import psis_loo
 from ..stats.solver import Densities, row_blocks
 from .result import Result, stack_of
@@ -221,7 +222,7 @@ def hierarchical_stacking(
         loo = psis_loo(log_lik)
         lpd_loo, high_k, scores = (
             lpd_loo + loo.elpd,
-            high_k + int((loo.pareto_k > 0.7).sum()),
+            high_k + int((loo.pareto_k > K_LIMIT).sum()),
             scores + log_lik.sum(axis=1),
         )
     warnings = []

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..chains.chain import Chain
 from ..errors import InputError
+from ..stats.pareto import K_LIMIT
 from ..stats.psis import psis
 from ..text.plain import listed
 from ..updater.record import Stack
@@ -77,7 +78,7 @@ def loo_expectation(stack: Stack, function: Function) -> np.ndarray:
     terms = (stack.weights[at] * _of_chain(stack, stack.entries[at], chains[at], function, seen) for at in weighted)
     found = np.asarray(sum(terms))
     mended = {column for at in weighted if (one := stack.entries[at].mended) for column in one.columns.tolist()}
-    is_high = np.any([mode_k(stack, members) > 0.7 for members in notable_modes(stack, stack.modes)], axis=0)
+    is_high = np.any([mode_k(stack, members) > K_LIMIT for members in notable_modes(stack, stack.modes)], axis=0)
     if doubtful := sorted(mended.union(stack.positions[is_high].tolist())):
         warnings.warn(
             f"{'only the scores were mended, so ' * bool(mended)}the expectations for "

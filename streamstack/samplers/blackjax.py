@@ -204,7 +204,7 @@ def blackjax_sampler(
         row for each observation. `log_lik(position, rows)` then gets some of the rows, and `held_out` may be others.
     warmup : int or "auto"
         With "auto", the monitor ends the warm-up. Its steps are stored too, the first half of each chain is left out,
-        and the chains go on until doubling them no longer improves the stack. That is not for NUTS and HMC.
+        and the chains go on until doubling them gains too little for its cost. That is not for NUTS and HMC.
     algorithm : {"nuts", "hmc", "mclmc", "sgld", "sghmc", "sgnht"}
     optimizer : optax.GradientTransformation, optional
         Before the warm-up, it climbs the log density for `optimizer_steps` steps, by default 1,000.
